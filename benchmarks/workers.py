@@ -14,15 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.measuring import HAWKES
-from pipeline.embedded.children import child
-from pipeline.embedded.servers import broker, redis_server
 from pipeline.events import Events
+from pipeline.servers.children import child
 from pipeline.settings import Settings, as_variables
 from pipeline.sources.log import EventLog
 from pipeline.sources.report import Report
 from pipeline.sources.simulated import START
 from pipeline.streaming.feed import Sent, feed
 from pipeline.tables.connection import connect
+from tests.servers.launch import broker, redis_server
 
 
 class Run(NamedTuple):

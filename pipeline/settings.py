@@ -75,10 +75,14 @@ def _text(text: str) -> str:
     return text
 
 
+def _path(text: str) -> str:
+    return os.path.expanduser(_text(text))
+
+
 def _pem_path(text: str) -> str:
     if "-----BEGIN" in text:
         raise ValueError("give the path of a PEM file, not its content")
-    return os.path.expanduser(_text(text))
+    return _path(text)
 
 
 def _brokers(text: str) -> str:
@@ -128,6 +132,10 @@ def _some_time(text: str) -> float:
     return seconds
 
 
+def _or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: None if text.lower() in ("auto", "none") else parse(text)
+
+
 def _prefix(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", text):
         raise ValueError(f"{text!r} may hold only letters, digits, dots, dashes and underscores")
@@ -142,6 +150,20 @@ class Settings:
     redis: str = _setting("redis://127.0.0.1:6379/0", _text, "Redis URL.", secret=True)
     prefix: str = _setting("hawkes", _prefix, "Start of the topics', keys' and group's names.")
     partitions: int = _setting("4", _whole(1), "Partitions of the topics that get created.")
+    replicas: int | None = _setting(
+        "auto", _or_auto(_whole(1)), "Replicas of the topics that get created; auto is up to 3."
+    )
+    retention: float | None = _setting(
+        "auto",
+        _or_auto(_some_time),
+        "How long the topics that get created keep a message; auto is two horizons, 14d at least.",
+    )
+    data: str = _setting("", _path, "Folder in which `up` keeps its topics, state and models.")
+    servers: str = _setting(
+        "auto",
+        _one_of("auto", "real", "embedded"),
+        "real: Apache Kafka and Valkey or Redis. embedded: stand-ins. auto: real, if to be had.",
+    )
     idle_ticks: bool = _setting(
         "on", _switch, "on or off: let the wall clock move an idle partition of a live feed."
     )
@@ -165,6 +187,9 @@ class Settings:
     redis_user: str = _setting("", _text, "Redis ACL user.")
     redis_password: str = _setting(
         "", _text, "Redis password. Prefer HAWKES_REDIS_PASSWORD: `ps` shows flags.", secret=True
+    )
+    redis_sentinel_password: str = _setting(
+        "", _text, "Password of the Sentinels, if they ask for one.", secret=True
     )
     redis_ca: str = _setting("", _pem_path, "PEM file of the authority that signed Redis.")
     redis_cert: str = _setting("", _pem_path, "PEM file of a client certificate for Redis.")
@@ -264,12 +289,12 @@ LEARNING = ("learn", "sample_size", "retrain_every")
 HTTP = ("host", "token", "no_token")
 WORKER = ("idle_ticks", "check_keys", "metrics_port", "stuck_after", "log_format", *HTTP)
 DELIVERY = ("webhook", "slack", "webhook_timeout", "dashboard_url", "replay_age", "send_replays")
-KAFKA = ("kafka", "prefix", "partitions")
+KAFKA = ("kafka", "prefix", "partitions", "replicas", "retention")
 BLUESKY = tuple(s.name for s in fields(Settings) if s.name.startswith("bluesky_"))
 KAFKA_SECURITY = tuple(s.name for s in fields(Settings) if s.name.startswith("kafka_"))
 REDIS_SECURITY = tuple(s.name for s in fields(Settings) if s.name.startswith("redis_"))
 SECURITY = (*KAFKA_SECURITY, *REDIS_SECURITY)
-_PASSWORDS = ("kafka_password", "redis_password")
+_PASSWORDS = ("kafka_password", "redis_password", "redis_sentinel_password")
 
 
 def without_security(settings: Settings) -> Settings:

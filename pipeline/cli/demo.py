@@ -21,7 +21,7 @@ from rich.table import Table
 from rich.text import Text
 
 from pipeline.cli.running import until_stopped
-from pipeline.embedded.stack import Stack, run_stack
+from pipeline.servers.stack import Stack, run_stack
 from pipeline.settings import Settings
 from pipeline.sources.batches import select
 from pipeline.sources.bluesky.cursor import CursorFile

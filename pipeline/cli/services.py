@@ -85,7 +85,7 @@ def up(settings: Settings, port: _Port = 0) -> None:
     from pipeline.cli.demo import first_of
     from pipeline.cli.running import log_to_stderr, until_stopped
     from pipeline.cli.serve import run_dashboard
-    from pipeline.embedded.stack import local_ports, run_stack
+    from pipeline.servers.stack import local_ports, run_stack
 
     log_to_stderr(settings.log_format)
     with until_stopped() as run, run_stack(settings, *local_ports(settings)) as stack:

@@ -14,12 +14,12 @@ from typing import NoReturn
 
 import redis
 
-from pipeline.embedded.children import child
 from pipeline.engine.examples import Example
 from pipeline.errors import UserError
 from pipeline.learning.model_file import load_model
 from pipeline.learning.online import stored_model
 from pipeline.learning.sample import entry, worth_trying
+from pipeline.servers.children import child
 from pipeline.settings import Settings, as_variables
 from pipeline.tables.learning import LearningTables
 

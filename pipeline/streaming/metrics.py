@@ -5,7 +5,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from pipeline.engine.results import Counts
 from pipeline.streaming.processing import Outcome
-from pipeline.tables.partition import Bookmark
+from pipeline.tables.bookmark import Bookmark
 
 REGISTRY = CollectorRegistry()
 ProcessCollector(registry=REGISTRY)

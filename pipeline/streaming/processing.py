@@ -23,7 +23,8 @@ from pipeline.streaming.dead_letters import dead_letter
 from pipeline.streaming.homes import Homes
 from pipeline.streaming.idle import live_delay
 from pipeline.streaming.topics import ALERTS, DEAD_LETTERS, EVENTS, PREDICTIONS
-from pipeline.tables.partition import Bookmark, Letters
+from pipeline.tables.bookmark import Bookmark
+from pipeline.tables.partition import Letters
 
 _encode = msgspec.json.Encoder().encode
 _MOST_RECORDS = 20_000  # That a control message adds to one commit.

@@ -11,6 +11,7 @@ from cramjam import lz4
 from pipeline.engine.results import Changes
 from pipeline.errors import UserError
 from pipeline.tables import scripts
+from pipeline.tables.bookmark import Bookmark
 
 LAYOUT = 1
 _CLAIM_FIELDS = ("epoch", "commits", "offset", "bookmark")
@@ -27,22 +28,6 @@ class Letters(msgspec.Struct, array_like=True, gc=False):
     topic: str
     keys: list[bytes]
     lines: bytes
-
-
-class Bookmark(msgspec.Struct):
-    """What the owner knows of the partition's log, beyond the engine's state."""
-
-    last: int | None = None
-    """The fingerprint of the message before the offset."""
-    delay: float | None = None
-    """Seconds by which a live feed runs behind the wall clock."""
-    ticked: float | None = None
-    """The time of the source's own last tick."""
-    dead_letters: int = 0
-    moved: int = 0
-    """Events that were sent on to another partition."""
-    failures: int = 0
-    """Messages in a row on which the worker failed."""
 
 
 class Claim(NamedTuple):

@@ -10,7 +10,6 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
-from pipeline.embedded.servers import broker
 from pipeline.settings import Settings
 from pipeline.sources.bluesky import backlog
 from pipeline.sources.bluesky.cursor import CursorFile
@@ -19,6 +18,7 @@ from pipeline.streaming import producer
 from pipeline.streaming.bluesky import Relay
 from pipeline.streaming.follow import follow
 from tests.bluesky.mock import START, identity, post, repost, until, uri
+from tests.servers.launch import broker
 from tests.streaming.test_worker import read_topic
 
 

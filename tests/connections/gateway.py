@@ -15,7 +15,8 @@ from contextlib import contextmanager, suppress
 
 from aiokafka.protocol.types import Array, Bytes, Int16, Int32, Int64, String
 
-from pipeline.embedded.servers import HOST, broker
+from pipeline.servers.server import HOST
+from tests.servers.launch import broker
 
 USER, PASSWORD = "forecaster", " open,sesame=@/é "
 SASL_HANDSHAKE, API_VERSIONS, CREATE_TOPICS, SASL_AUTHENTICATE = 17, 18, 19, 36

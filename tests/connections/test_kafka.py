@@ -10,12 +10,12 @@ import pytest
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth
 
-from pipeline.embedded.servers import broker, redis_server
 from pipeline.errors import UserError
 from pipeline.settings import Settings, as_variables
 from pipeline.streaming.security import client_options, faust_credentials
 from pipeline.streaming.topics import TOPICS, create_topics, risks
 from tests.connections.gateway import EXCHANGES, PASSWORD, USER, guarded_broker
+from tests.servers.launch import broker, redis_server
 
 LOGIN = {"kafka_user": USER, "kafka_password": PASSWORD}
 NO_LOGIN = {"kafka_sasl": "none", "kafka_user": "", "kafka_password": ""}

@@ -10,11 +10,11 @@ from urllib.parse import quote
 
 import pytest
 
-from pipeline.embedded.servers import redis_server
 from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.tables.connection import connect
 from pipeline.tables.partition import PartitionTables
+from tests.servers.launch import redis_server
 
 PASSWORD = "open@sesame/#?"
 

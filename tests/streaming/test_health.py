@@ -6,7 +6,7 @@ import urllib.request
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from pipeline.embedded.servers import redis_server
+from tests.servers.launch import redis_server
 from tests.streaming.test_worker import write_log
 
 

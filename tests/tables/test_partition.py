@@ -3,11 +3,12 @@ import random
 import pytest
 import redis
 
-from pipeline.embedded.servers import redis_server
 from pipeline.engine.results import Changes
 from pipeline.errors import UserError
+from pipeline.tables.bookmark import Bookmark
 from pipeline.tables.connection import connect, may_pass
-from pipeline.tables.partition import Bookmark, Fenced, Letters, PartitionTables, State
+from pipeline.tables.partition import Fenced, Letters, PartitionTables, State
+from tests.servers.launch import redis_server
 
 MARK = Bookmark(last=2**64 - 1, delay=0.1)
 LETTER = Letters("predictions", [b"a"], b"{}\n")

@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from pipeline.embedded.servers import redis_server
 from pipeline.tables.connection import connect
+from tests.servers.launch import redis_server
 
 
 def test_the_suite_runs_the_server_that_was_chosen(chosen_redis):

@@ -9,17 +9,18 @@ from urllib.error import HTTPError
 from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
-from pipeline.embedded.servers import broker, redis_server
 from pipeline.engine.engine import Engine
 from pipeline.engine.waiting import as_events
 from pipeline.settings import Settings
 from pipeline.streaming.producer import open_producer, send
 from pipeline.streaming.topics import create_topics
+from pipeline.tables.bookmark import Bookmark
 from pipeline.tables.connection import connect
-from pipeline.tables.partition import Bookmark, PartitionTables
+from pipeline.tables.partition import PartitionTables
 from pipeline.tables.topic import Agreement, TopicTable
 from pipeline.web.app import dashboard
 from tests.engine.streams import SHORT
+from tests.servers.launch import broker, redis_server
 from tests.web.records import encoded
 
 MARKUP = '"><img src=x onerror=alert(1)><script>alert(2)</script>'

@@ -11,9 +11,9 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 from pipeline.cli.demo import with_short_horizon
-from pipeline.embedded.servers import broker, redis_server
 from pipeline.errors import UserError
 from pipeline.settings import Settings, as_variables, load_settings
+from tests.servers.launch import broker, redis_server
 
 FREE_PORTS = ("--kafka", "127.0.0.1:0", "--redis", "redis://127.0.0.1:0")
 

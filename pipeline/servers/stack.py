@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from typing import NoReturn
 from urllib.parse import urlsplit
 
-from pipeline.embedded.children import child
-from pipeline.embedded.servers import HOST, broker, redis_server
 from pipeline.errors import UserError
 from pipeline.learning.model_file import load_model
+from pipeline.servers.children import child
+from pipeline.servers.server import HOST
 from pipeline.settings import Settings, as_variables, without_security
 from pipeline.streaming.topics import create_topics
 from pipeline.tables.connection import connect

@@ -1,1 +1,0 @@
-"""A broker and a Redis server as child processes, for trying the pipeline with no set-up."""

@@ -1,0 +1,1 @@
+"""Kafka and Redis on this machine: finding them, setting them up, and running them."""

@@ -1,0 +1,58 @@
+"""Child processes and scratch folders that cannot outlive their parent."""
+
+import os
+import signal
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+# The shell becomes the command, after forking a watcher that blocks on a pipe from the parent.
+# However the parent dies, the pipe closes, and the watcher kills its own process group.
+_TETHER = 'exec 3<&0 </dev/null; (read _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@" 3<&-'
+# The second try is for a server that was still writing as the first began.
+_SWEEPER = 'read _; rm -rf "$1" || { sleep 1; rm -rf "$1"; }'
+
+
+@contextmanager
+def child(
+    command: Sequence[str], grace: float = 0.0, **options: Any
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Run `command` for the length of the block, then kill it. `options` go to Popen.
+
+    With a `grace`, it first gets SIGTERM and that many seconds to end by itself. It has a session
+    of its own, so the terminal's Ctrl-C reaches only the parent.
+    """
+    tethered = ["/bin/sh", "-c", _TETHER, "sh", *command]
+    with subprocess.Popen(
+        tethered, stdin=subprocess.PIPE, start_new_session=True, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            try:
+                if grace:
+                    process.terminate()
+                    with suppress(subprocess.TimeoutExpired):
+                        process.wait(grace)
+            finally:
+                # The watcher keeps the group's id from being reused, even if the command has ended.
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                process.wait()
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A new folder, which is removed when the block ends or this process is killed."""
+    folder = tempfile.mkdtemp(prefix="hawkes-")
+    with subprocess.Popen(
+        ["/bin/sh", "-c", _SWEEPER, "sh", folder],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ):
+        yield Path(folder)

@@ -1,0 +1,19 @@
+"""What a partition's owner stores about the log, beside its offset."""
+
+import msgspec
+
+
+class Bookmark(msgspec.Struct):
+    """What the owner knows of the partition's log, beyond the engine's state."""
+
+    last: int | None = None
+    """The fingerprint of the message before the offset."""
+    delay: float | None = None
+    """Seconds by which a live feed runs behind the wall clock."""
+    ticked: float | None = None
+    """The time of the source's own last tick."""
+    dead_letters: int = 0
+    moved: int = 0
+    """Events that were sent on to another partition."""
+    failures: int = 0
+    """Messages in a row on which the worker failed."""
