@@ -20,6 +20,14 @@ if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], ARGV[1])
 return redis.call('EXPIRE', KEYS[1], ARGV[2])
 """
+# KEYS: position, sent. ARGV: the position, then any alert's time and id, and the last rank to drop.
+_SAVE = """
+if ARGV[2] then
+  redis.call('ZADD', KEYS[2], ARGV[2], ARGV[3])
+  redis.call('ZREMRANGEBYRANK', KEYS[2], 0, ARGV[4])
+end
+redis.call('SET', KEYS[1], ARGV[1])
+"""
 
 
 class Position(NamedTuple):
@@ -69,10 +77,6 @@ class Ledger:
         return self._client.zscore(self._sent, alert_id) is not None
 
     def save(self, positions: Mapping[int, Position], sent: str | None) -> None:
-        with self._client.pipeline() as both:
-            if sent is not None:
-                both.zadd(self._sent, {sent: time.time()})
-                both.zremrangebyrank(self._sent, 0, -_REMEMBERED - 1)
-            stored = {"layout": LAYOUT, "partitions": positions}
-            both.set(self._position, msgspec.json.encode(stored))
-            both.execute()
+        stored = msgspec.json.encode({"layout": LAYOUT, "partitions": positions})
+        alert = () if sent is None else (time.time(), sent, -_REMEMBERED - 1)
+        self._client.eval(_SAVE, 2, self._position, self._sent, stored, *alert)

@@ -10,7 +10,7 @@ import redis
 from aiokafka.errors import KafkaError
 
 from pipeline.errors import UserError
-from pipeline.tables.connection import may_pass
+from pipeline.tables.failures import may_pass
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -1,137 +1,159 @@
-"""Connecting to Redis, and telling its passing failures from its lasting ones."""
+"""Connecting to Redis: finding out what the URL leads to, and saying why if it cannot be used."""
 
 import logging
-import re
 import ssl
-import time
-from contextlib import suppress
-from typing import Any
-from urllib.parse import urlsplit
+from contextlib import ExitStack, suppress
+from typing import Any, Literal, cast
 
-import hiredis
 import redis
-from redis.backoff import NoBackoff
-from redis.connection import parse_url
 from redis.exceptions import NoPermissionError
-from redis.retry import Retry
 
 from pipeline.errors import UserError
 from pipeline.settings import Settings
+from pipeline.tables.address import TLS_FILES, Address, malformed, parse_address
+from pipeline.tables.clients import Client, ClusterClient, SentinelClient, server_client
+from pipeline.tables.failures import cause, may_pass, refused, waiting
 from pipeline.tls import tls_context, tls_fault
 
 log = logging.getLogger(__name__)
 
-_CONNECT_SECONDS, _REPLY_SECONDS = 5.0, 60.0
-_REMIND_SECONDS = 30.0
-_TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
+_CONNECT_SECONDS = 5.0
+_REPLY_SECONDS = 5.0  # After as long, Redis itself calls a script too slow.
+_KINDS = {
+    "": ("a single server", "redis://HOST:PORT/DB"),
+    "sentinel": ("a Sentinel, which holds no data", "redis+sentinel://HOST:PORT/NAME"),
+    "cluster": ("a node of a Redis Cluster", "redis+cluster://HOST:PORT"),
+}
 
 
-def connect(target: Settings | str) -> redis.Redis:
-    """A client whose server is ready, from settings or a bare URL. No message repeats the URL."""
+def connect(
+    target: Settings | str, wait: Literal["never", "first", "always"] = "first"
+) -> redis.Redis:
+    """A client whose server is ready, from settings or a bare URL. No message repeats the URL.
+
+    A Redis that is loading, busy, failing over or moving keys is waited for at `first`, or `always`
+    when it refuses a call, which suits a command that has no retries of its own.
+    """
     settings = Settings(redis=target) if isinstance(target, str) else target
-    context = None
+    address, context = parse_address(settings), None
+    if address.tls:
+        context = tls_context("redis", *(address.options.get(name, "") for name in TLS_FILES))
+
+    def passing(error: Exception) -> bool:
+        # Where the URL's own server has answered, one that it names may be about to be replaced.
+        away = address.kind and may_pass(error) and not isinstance(error, redis.AuthenticationError)
+        return wait != "never" and bool(away or refused(error))
+
     try:
-        options = _options(settings)
-        if options.get("connection_class") is redis.SSLConnection:
-            context = tls_context("redis", *(options.get(name, "") for name in _TLS_FILES))
-        # A plain port leaves a TLS handshake unanswered, so the first try is a short one.
-        with _client(options, _CONNECT_SECONDS) as first:
-            _wait_until_loaded(first, settings.prefix)
-            _warn_of_eviction(first)
-    except (ValueError, TypeError):
-        raise UserError("--redis is not a Redis URL; write it like redis://HOST:6379/0") from None
+        address = waiting(lambda: _meet(address, context), passing)
+        client = waiting(lambda: _open(address, settings.prefix, context), passing)
+    except (ValueError, TypeError):  # An option in the URL that redis-py does not have.
+        raise malformed(settings) from None
     except redis.RedisError as error:
-        raise UserError(f"cannot use Redis: {_explain(error, options, context)}") from None
-    return _client(options, _REPLY_SECONDS)
+        raise UserError(f"cannot use Redis: {_explain(error, address.options)}") from None
+    client.patient = wait == "always"
+    return cast("redis.Redis", client)  # A cluster's client has the same commands.
 
 
-def _options(settings: Settings) -> dict[str, Any]:
-    url = urlsplit(settings.redis)
-    # Part of the password would be taken for the host, be looked up, and be named in errors.
-    if url.netloc and "@" in url.path + url.query + url.fragment:
-        raise UserError(
-            "--redis: a password in the URL must spell / ? # @ as %2F %3F %23 %40; "
-            "or give it as it is in HAWKES_REDIS_PASSWORD"
-        )
-    if url.scheme != "unix" and not re.fullmatch(r"/?[0-9]*/?", url.path):
-        raise ValueError("the database is not a number")
-    options: dict[str, Any] = parse_url(settings.redis)  # type: ignore[no-untyped-call]
-    files = settings.redis_ca, settings.redis_cert, settings.redis_key
-    if any(files) and url.scheme != "rediss":
-        raise UserError("--redis-ca, --redis-cert and --redis-key need a rediss:// URL in --redis")
-    options |= {name: path for name, path in zip(_TLS_FILES, files, strict=True) if path}
-    in_url = options.pop("username", ""), options.pop("password", "")
-    user, password = settings.redis_user or in_url[0], settings.redis_password or in_url[1]
-    if user or password:  # A provider keeps the password out of the client's repr.
-        options["credential_provider"] = redis.UsernamePasswordCredentialProvider(user, password)
-    return options
+def _timeouts() -> dict[str, float]:
+    return {"socket_connect_timeout": _CONNECT_SECONDS, "socket_timeout": _REPLY_SECONDS}
 
 
-class _Packer:
-    """The client's own looks at each argument in Python, and a commit has thousands."""
-
-    def pack(self, command: str | bytes, *arguments: Any) -> list[bytes]:
-        return [hiredis.pack_command((*command.split(), *arguments))]
-
-
-def _client(options: dict[str, Any], timeout: float) -> redis.Redis:
-    defaults: dict[str, Any] = {
-        "socket_connect_timeout": _CONNECT_SECONDS,
-        "socket_timeout": timeout,
-        "retry": Retry(NoBackoff(), 0),
-        "command_packer": _Packer(),
-    }
-    return redis.Redis.from_pool(redis.ConnectionPool(**defaults | options))
-
-
-def _wait_until_loaded(client: redis.Redis, prefix: str) -> None:
-    remind_at = time.monotonic()
-    while True:
+def _meet(address: Address, context: ssl.SSLContext | None) -> Address:
+    """The address with its true kind, as told by the first of its servers that answers."""
+    failures: list[tuple[redis.RedisError, dict[str, Any]]] = []
+    # A plain port leaves a TLS handshake unanswered, so this try is a short one.
+    brief = dict.fromkeys(_timeouts(), _CONNECT_SECONDS)
+    for place in address.places:
         try:
+            with server_client(brief | address.first_options | place | {"db": 0}) as server:
+                return _fitted(address, server)
+        except redis.RedisError as error:
+            if refused(error):
+                raise
+            failures.append((error, place))
+    # A server that is up has more to say than one that is not.
+    failure, place = min(failures, key=lambda one: type(one[0]) is redis.ConnectionError)
+    fault = None
+    if address.kind == "sentinel" and isinstance(failure, redis.AuthenticationError):
+        fault = "the login to Sentinel failed; check HAWKES_REDIS_SENTINEL_PASSWORD"
+    elif type(failure) in (redis.ConnectionError, redis.TimeoutError) and "host" in place:
+        fault = tls_fault("redis", place["host"], place["port"], context)
+    raise UserError(f"cannot use Redis: {fault or _explain(failure, address.first_options)}")
+
+
+def _fitted(address: Address, server: Any) -> Address:
+    kind = _kind(server, address.kind)
+    if kind != address.kind and (address.kind or kind != "cluster" or "path" in address.places[0]):
+        what, form = _KINDS[kind]
+        names = f"; {_watched(server)}" if kind == "sentinel" else ""
+        raise UserError(f"--redis leads to {what}; write it like {form}{names}")
+    if kind == "sentinel" and address.name not in server.sentinel_masters():
+        raise UserError(f"Sentinel has no primary of the name in --redis; {_watched(server)}")
+    if kind == "cluster" and address.options.get("db"):
+        raise UserError("--redis leads to a Redis Cluster, which has only the database 0")
+    return address._replace(kind=kind)
+
+
+def _kind(server: Any, otherwise: str) -> str:
+    try:
+        hello = server.execute_command("HELLO")
+    except redis.ResponseError as error:  # A proxy may not know the command.
+        if refused(error):
+            raise
+        return otherwise
+    fields = hello if isinstance(hello, dict) else dict(zip(hello[::2], hello[1::2], strict=False))
+    return {b"sentinel": "sentinel", b"cluster": "cluster"}.get(fields.get(b"mode", b""), "")
+
+
+def _watched(sentinel: Any) -> str:
+    return f"it watches {', '.join(sorted(sentinel.sentinel_masters())) or 'none'}"
+
+
+def _open(address: Address, prefix: str, context: ssl.SSLContext | None) -> Client | ClusterClient:
+    client: Client | ClusterClient
+    try:
+        with ExitStack() as on_failure:
+            if address.kind:
+                kind = SentinelClient if address.kind == "sentinel" else ClusterClient
+                client = kind(address, _timeouts())
+            else:
+                client = server_client(_timeouts() | address.options | address.places[0])
+            on_failure.callback(client.close)
             client.exists(f"{{{prefix}:0}}:meta")  # Unlike PING, every worker's user may run this.
-        except redis.BusyLoadingError:
-            if time.monotonic() >= remind_at:
-                log.warning("Waiting for Redis, which is loading its data from disk.")
-                remind_at += _REMIND_SECONDS
-            time.sleep(0.2)
-        else:
-            return
+            _warn_of_eviction(client)
+            on_failure.pop_all()
+    except redis.ConnectionError as error:
+        if context and isinstance(untrusted := error.__cause__, ssl.SSLCertVerificationError):
+            raise UserError(
+                "cannot use Redis: the certificate of a server that it named is not trusted "
+                f"({untrusted.verify_message.rstrip('.')}); check --redis-ca, and that each "
+                "server's certificate is for the address that it announces"
+            ) from None
+        raise
+    return client
 
 
-def _warn_of_eviction(client: redis.Redis) -> None:
-    with suppress(redis.ResponseError):  # INFO may be forbidden, or renamed.
-        memory = client.info("memory")
-        if memory.get("maxmemory") and memory.get("maxmemory_policy", "").startswith("allkeys"):
-            log.warning(
-                "Redis may evict the state when full; set its maxmemory-policy to noeviction."
-            )
+def _warn_of_eviction(client: Any) -> None:
+    with suppress(redis.RedisError):  # INFO may be forbidden or renamed, or a shard be away.
+        shards = client.get_primaries() if isinstance(client, ClusterClient) else [None]
+        for shard in shards:
+            memory = (client.get_redis_connection(shard) if shard else client).info("memory")
+            if memory.get("maxmemory") and memory.get("maxmemory_policy", "").startswith("allkeys"):
+                log.warning(
+                    "Redis may evict the state when full; set its maxmemory-policy to noeviction."
+                )
+                return
 
 
-def _explain(error: Exception, options: dict[str, Any], context: ssl.SSLContext | None) -> str:
-    # A server that does not know the login command quotes its arguments back.
-    said = str(error).partition(", with args")[0].rstrip(".")
+def _explain(error: Exception, options: dict[str, Any]) -> str:
     if isinstance(error, redis.AuthenticationError):
         if "credential_provider" in options:
             return "the login failed; check the user and password in --redis or --redis-password"
         return "it wants a password; set HAWKES_REDIS_PASSWORD or --redis-password"
     if isinstance(error, NoPermissionError):
-        return f"{said}; the user's ACL must allow the keys {{PREFIX:* and the commands on them"
-    if "path" not in options and not isinstance(error, redis.ResponseError):
-        host, port = options.get("host", "localhost"), options.get("port", 6379)
-        if fault := tls_fault("redis", host, port, context):
-            return fault
-    return f"{said}; check --redis, or start `hawkes up`"
-
-
-def may_pass(error: Exception) -> bool:
-    """Whether Redis is away, busy or refusing writes, so that the same call may work later."""
-    passing = (
-        redis.ConnectionError,
-        redis.TimeoutError,
-        redis.OutOfMemoryError,
-        redis.ReadOnlyError,
-    )
-    refusals = ("BUSY ", "MISCONF ", "NOREPLICAS ")
-    return isinstance(error, passing) or (
-        isinstance(error, redis.ResponseError) and str(error).startswith(refusals)
-    )
+        return (
+            f"{cause(error)}; the user's ACL must allow the keys {{PREFIX:* and the commands on "
+            "them, and in a cluster +cluster|slots"
+        )
+    return cause(error) + "; check --redis, or start `hawkes up`" * (not refused(error))

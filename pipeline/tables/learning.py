@@ -48,6 +48,10 @@ if redis.call('LPUSH', history, ARGV[4]) > tonumber(ARGV[5]) then
 end
 return 1
 """
+_NOTE_ATTEMPT = """
+redis.call('HINCRBY', KEYS[1], 'tried', ARGV[1])
+redis.call('HSET', KEYS[1], 'outcome', ARGV[2])
+"""
 
 
 class Promotion(msgspec.Struct):
@@ -88,8 +92,7 @@ class LearningTables:
         self._offer, self._promote = map(self._client.register_script, (_OFFER, _PROMOTE))
 
     def status(self) -> Status:
-        pipeline = self._client.pipeline(transaction=False).hgetall(self._meta)
-        meta, sampled = pipeline.zcard(self._priorities).execute()
+        meta, sampled = self._client.hgetall(self._meta), self._client.zcard(self._priorities)
         if int(meta.get(b"layout", LAYOUT)) > LAYOUT:
             raise UserError(
                 f"the Redis keys {self._tag}:* have layout {int(meta[b'layout'])}, and this "
@@ -123,8 +126,7 @@ class LearningTables:
         return list(map(_decode, stored.values())), cutoff
 
     def note_attempt(self, untried: int, outcome: str) -> None:
-        pipeline = self._client.pipeline().hincrby(self._meta, "tried", untried)
-        pipeline.hset(self._meta, "outcome", outcome).execute()
+        self._client.eval(_NOTE_ATTEMPT, 1, self._meta, untried, outcome)
 
     def model(self, name: str) -> bytes | None:
         data: bytes | None = self._client.hget(self._models, name)

@@ -14,8 +14,6 @@ from pipeline.tables.connection import connect
 from pipeline.tables.partition import PartitionTables
 from pipeline.tables.topic import TopicTable
 
-_REPLY_SECONDS = 5.0
-
 
 class Standing(NamedTuple):
     """One partition, as of its last commit."""
@@ -56,15 +54,12 @@ class Onlooker:
     def history(self, cascade_id: str, rebuilt: bool, most: int) -> History | None:
         """The first `most` events to arrive. None unless it is open and has had a forecast."""
         tags = [f"{{{self._settings.prefix}:{number}}}" for number in range(self._partitions())]
-        asking = self._client.pipeline(transaction=False)
         for tag in tags:
-            asking.hget(f"{tag}:rows", cascade_id)
-        for tag, row in zip(tags, asking.execute(), strict=True):
-            if row is None:
+            if (row := self._client.hget(f"{tag}:rows", cascade_id)) is None:
                 continue
             key = f"{tag}:history:{cascade_id}"
-            data, size = asking.getrange(key, 0, most * EVENT.itemsize - 1).strlen(key).execute()
-            if not data:
+            data = self._client.getrange(key, 0, most * EVENT.itemsize - 1)
+            if not data or not (size := self._client.strlen(key)):
                 return None
             try:
                 root = np.frombuffer(row, np.dtype(ROOT_FIELDS), count=1, offset=8)[0]
@@ -76,10 +71,7 @@ class Onlooker:
 
     def _partitions(self) -> int:
         if self._client is None:
-            client = connect(self._settings)
-            # A worker can wait a minute for a reply; someone looking at a page cannot.
-            client.connection_pool.connection_kwargs["socket_timeout"] = _REPLY_SECONDS
-            self._client = client
+            self._client = connect(self._settings, wait="never")
         return TopicTable(self._client, self._settings.prefix).partitions()
 
     def _standing(self, number: int) -> Standing:

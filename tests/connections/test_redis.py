@@ -1,7 +1,7 @@
 """Logins and TLS on a real server: Redis itself, where it is installed."""
 
+import os
 import re
-import shutil
 import socket
 import traceback
 from dataclasses import replace
@@ -14,14 +14,16 @@ from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.tables.connection import connect
 from pipeline.tables.partition import PartitionTables
-from tests.servers.launch import redis_server
+from tests.servers.launch import programs, redis_program, redis_server
 
 PASSWORD = "open@sesame/#?"
 
 
 @pytest.fixture(scope="module")
-def binary(chosen_redis):
-    return chosen_redis or shutil.which("redis-server") or ""
+def binary():
+    """Empty for the embedded server, which has no TLS."""
+    real = os.environ.get("HAWKES_TEST_REDIS_SERVER") or not programs().notice
+    return redis_program() if real and os.environ.get("HAWKES_SERVERS") != "embedded" else ""
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,8 @@ import redis
 from pipeline.engine.results import Changes
 from pipeline.errors import UserError
 from pipeline.tables.bookmark import Bookmark
-from pipeline.tables.connection import connect, may_pass
+from pipeline.tables.connection import connect
+from pipeline.tables.failures import may_pass
 from pipeline.tables.partition import Fenced, Letters, PartitionTables, State
 from tests.servers.launch import redis_server
 

@@ -1,0 +1,66 @@
+"""Telling Redis's passing failures from its lasting ones, and waiting them out."""
+
+import logging
+import re
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import redis
+from redis import exceptions
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+_PAUSE_SECONDS, _REMIND_SECONDS = 0.2, 30.0
+_REFUSALS = (
+    exceptions.BusyLoadingError,
+    exceptions.ReadOnlyError,
+    exceptions.ClusterDownError,  # MASTERDOWN too.
+    exceptions.TryAgainError,
+    exceptions.AskError,  # MOVED too.
+)
+# The server's code comes first, or after what a transaction or an older server's script adds.
+_REFUSAL_TEXT = re.compile(
+    r"(^|^Transaction discarded because of: |^Error running script .*: -)"
+    r"(BUSY|MISCONF|NOREPLICAS|MASTERDOWN|READONLY|LOADING|CLUSTERDOWN|TRYAGAIN|UNBLOCKED) "
+)
+
+
+def refused(error: Exception) -> bool:
+    """Whether Redis turned the call down for now. It did nothing, so any call may be repeated."""
+    if isinstance(error, _REFUSALS):
+        return True
+    # A pipeline puts the command first, and that may hold a user's text.
+    said = str(error).rpartition(" of pipeline caused error: ")[2]
+    return isinstance(error, redis.ResponseError) and bool(_REFUSAL_TEXT.match(said))
+
+
+def may_pass(error: Exception) -> bool:
+    """Whether Redis is away, busy, full or refusing, so that the same call may work later."""
+    away = (redis.ConnectionError, redis.TimeoutError, redis.OutOfMemoryError)
+    return isinstance(error, away) or refused(error)
+
+
+def waiting(attempt: Callable[[], T], passing: Callable[[Exception], bool] = may_pass) -> T:
+    """Repeat `attempt` for as long as its failures are `passing`, and say why. It blocks."""
+    remind_at = time.monotonic()
+    while True:
+        try:
+            return attempt()
+        except redis.RedisError as error:
+            if not passing(error):
+                raise
+            if time.monotonic() >= remind_at:
+                remind_at = time.monotonic() + _REMIND_SECONDS
+                if isinstance(error, redis.BusyLoadingError):
+                    log.warning("Waiting for Redis, which is loading its data from disk.")
+                else:
+                    log.warning("Waiting for Redis: %s.", cause(error))
+        time.sleep(_PAUSE_SECONDS)
+
+
+def cause(error: Exception) -> str:
+    """The error's text, which is safe to show."""
+    # A server that does not know the login command quotes its arguments back.
+    return str(error).partition(", with args")[0].rstrip(".")
