@@ -16,7 +16,7 @@ from pipeline.tables.learning import LearningTables
 @contextmanager
 def learning_tables(settings: Settings) -> Iterator[LearningTables]:
     try:
-        with connect(settings) as client:
+        with connect(settings, wait="always") as client:
             yield LearningTables(client, settings.prefix)
     except redis.RedisError as error:
         raise UserError(f"Redis failed: {error}") from None

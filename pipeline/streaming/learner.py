@@ -21,6 +21,7 @@ from pipeline.learning.online import stored_model
 from pipeline.learning.sample import entry, worth_trying
 from pipeline.servers.children import child
 from pipeline.settings import Settings, as_variables
+from pipeline.tables.failures import waiting
 from pipeline.tables.learning import LearningTables
 
 log = logging.getLogger(__name__)
@@ -40,7 +41,9 @@ class Learner:
         self.collects = settings.learn and not settings.model
         self.model = load_model(settings.model, self._config)
         if not settings.model:
-            self.model = stored_model(self._tables, self._tables.status().current, self._config)
+            self.model = waiting(
+                lambda: stored_model(self._tables, self._tables.status().current, self._config)
+            )
         self._backlog_at = -math.inf
         self._refused = ""
 
@@ -78,6 +81,8 @@ class Learner:
                 log.warning("Forecasts go on with %s, as %s.", self.model.name, error)
 
     async def _follow(self, name: str) -> None:
+        if name != self._refused:
+            self._refused = ""  # One that a failover lost may be promoted again.
         if name not in (self.model.name, self._refused):
             try:
                 self.model = await asyncio.to_thread(stored_model, self._tables, name, self._config)

@@ -121,9 +121,12 @@ class LearningTables:
 
     def sample(self) -> tuple[list[Entry], float]:
         """The entries, and the highest priority dropped so far."""
-        stored = dict(self._client.hscan_iter(self._examples, count=_PAGE))
+        # No HSCAN, whose cursor would skip entries if another server took over on the way.
+        keys, stored = self._client.zrange(self._priorities, 0, -1), []
+        for start in range(0, len(keys), _PAGE):
+            stored += self._client.hmget(self._examples, keys[start : start + _PAGE])
         cutoff = float(self._client.hget(self._meta, "cutoff") or -math.inf)
-        return list(map(_decode, stored.values())), cutoff
+        return list(map(_decode, filter(None, stored))), cutoff
 
     def note_attempt(self, untried: int, outcome: str) -> None:
         self._client.eval(_NOTE_ATTEMPT, 1, self._meta, untried, outcome)

@@ -1,7 +1,7 @@
 """One partition's keys in Redis, as its owner reads and writes them."""
 
 from collections.abc import Callable, Sequence
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,6 +12,7 @@ from pipeline.engine.results import Changes
 from pipeline.errors import UserError
 from pipeline.tables import scripts
 from pipeline.tables.bookmark import Bookmark
+from pipeline.tables.topic import TopicTable
 
 LAYOUT = 1
 _CLAIM_FIELDS = ("epoch", "commits", "offset", "bookmark")
@@ -59,6 +60,9 @@ class PartitionTables:
         self._meta, self._rows, self._closed, self._outbox = (
             f"{self._tag}:{name}" for name in ("meta", "rows", "closed", "outbox")
         )
+        self._absent = f"{self._tag}:absent"  # Never written: naming it waits out a slot's move.
+        self._held: Claim | None = None
+        self._read_script = client.register_script(scripts.READ)
         self._claim = client.register_script(scripts.CLAIM)
         self._commit = client.register_script(scripts.COMMIT)
         self._clear_outbox = client.register_script(scripts.CLEAR_OUTBOX)
@@ -75,7 +79,8 @@ class PartitionTables:
             raise self._other_layout(values[0])
         self._check(status)
         before = _as_claim(values[1])
-        return before, before._replace(epoch=int(values[0]))
+        self._held = before._replace(epoch=int(values[0]))
+        return before, self._held
 
     def holds(self, claim: Claim) -> bool:
         return _as_claim(self._client.hmget(self._meta, _CLAIM_FIELDS)) == claim
@@ -98,27 +103,34 @@ class PartitionTables:
     def delete(self) -> None:
         # Until the last key has gone, workers refuse the partition.
         self._client.hset(self._meta, mapping={"writing": 1, "epoch": 0})
-        keys = self._client.scan_iter(f"{self._tag}:*", count=10 * _PAGE)
-        others = (key for key in keys if key != self._meta.encode())
-        while page := list(islice(others, _PAGE)):
-            self._client.unlink(*page)
+        while others := self._other_keys():
+            for start in range(0, len(others), _PAGE):
+                self._client.unlink(*others[start : start + _PAGE])
         self._client.delete(self._meta)
+
+    def _other_keys(self) -> list[bytes]:
+        self._client.exists(self._meta, self._absent)
+        keys = set(self._client.scan_iter(f"{self._tag}:*", count=10 * _PAGE))
+        self._client.exists(self._meta, self._absent)
+        return list(keys - {self._meta.encode()})
 
     def load(self, claim: Claim, has_history: Callable[[bytes], bool]) -> State | None:
         """The state as of `claim`, or None if nothing was ever committed."""
         rows: dict[str, bytes] = {}
-        cursor = None
-        while cursor != 0:
-            cursor, page = self._client.hscan(self._rows, cursor or 0, count=10 * _PAGE)
-            rows.update(zip(map(bytes.decode, page), page.values(), strict=True))
+        # A cursor means nothing to another server, so a scan that changes server can miss rows.
+        while len(rows) < self._read(claim, "HLEN", [self._rows]):
+            cursor = None
+            while cursor != b"0":
+                scan = (cursor or 0, "COUNT", 10 * _PAGE)
+                cursor, page = self._read(claim, "HSCAN", [self._rows], *scan)
+                rows.update(zip(map(bytes.decode, page[::2]), page[1::2], strict=True))
         wanted = [cascade_id for cascade_id, row in rows.items() if has_history(row)]
-        pipeline = self._client.pipeline(transaction=False)
-        for start in range(0, len(wanted), _PAGE):
-            pipeline.mget([*map(self._history, wanted[start : start + _PAGE])])
-        pipeline.get(self._closed)
-        # Last, because only an unchanged epoch shows that all these reads saw one state.
-        pipeline.hmget(self._meta, *_CLAIM_FIELDS, "header")
-        *pages, closed, (*values, header) = pipeline.execute()
+        pages = [
+            self._read(claim, "MGET", [*map(self._history, wanted[start : start + _PAGE])])
+            for start in range(0, len(wanted), _PAGE)
+        ]
+        closed = self._read(claim, "GET", [self._closed])
+        *values, header = self._client.hmget(self._meta, *_CLAIM_FIELDS, "header")
         if _as_claim(values) != claim:
             raise Fenced
         histories = dict(zip(wanted, chain.from_iterable(pages), strict=True))
@@ -137,6 +149,7 @@ class PartitionTables:
         """Store all of these, or none. Gives the next claim."""
         keys = [self._meta, self._rows, self._closed, self._outbox]
         keys += map(self._history, chain(changes.removed_histories, changes.appended))
+        keys.append(self._absent)
         arguments: list[int | str | bytes] = [*claim[:2], offset, changes.header]
         arguments.append(msgspec.msgpack.encode(bookmark))
         arguments += map(len, (changes.removed, changes.rows, changes.appended, changes.closed))
@@ -148,16 +161,26 @@ class PartitionTables:
             arguments += (place, data)
         arguments += (bytes(lz4.compress_block(msgspec.msgpack.encode(page))) for page in letters)
         self._check(self._commit(keys, arguments))
-        return Claim(claim.epoch, claim.commits + 1, offset, bookmark)
+        self._held = Claim(claim.epoch, claim.commits + 1, offset, bookmark)
+        return self._held
 
     def outbox(self) -> list[Letters]:
         """The letters that are committed and not known to be published, oldest first."""
-        pages = self._client.lrange(self._outbox, 0, -1)
+        if self._held is None:
+            pages = self._client.lrange(self._outbox, 0, -1)
+        else:
+            pages = self._read(self._held, "LRANGE", [self._outbox], 0, -1)
         return [msgspec.msgpack.decode(bytes(lz4.decompress_block(p)), type=Letters) for p in pages]
 
     def clear_outbox(self, claim: Claim) -> None:
         """Forget the letters committed up to `claim`."""
         self._check(self._clear_outbox([self._meta, self._outbox], claim[:2]))
+
+    def _read(self, claim: Claim, command: str, keys: list[str], *arguments: Any) -> Any:
+        """The command's reply, from a server whose state is that of `claim`."""
+        status, *reply = self._read_script([self._meta, *keys], [*claim[:2], command, *arguments])
+        self._check(status)
+        return reply[0]
 
     def _history(self, cascade_id: str) -> str:
         return f"{self._tag}:history:{cascade_id}"
@@ -193,7 +216,10 @@ class PartitionTables:
 def stored_partitions(client: redis.Redis, prefix: str) -> list[int]:
     """The partitions of which Redis holds any key."""
     keys = client.scan_iter(f"{{{prefix}:[0-9]*}}:*", count=10 * _PAGE)
-    return sorted({int(key[len(prefix) + 2 :].partition(b"}")[0]) for key in keys})
+    found = {int(key[len(prefix) + 2 :].partition(b"}")[0]) for key in keys}
+    # No scan reaches a cluster's new node until its first slot has finished moving in.
+    others = set(range(TopicTable(client, prefix).partitions())) - found
+    return sorted(found | {n for n in others if PartitionTables(client, prefix, n).claimed()})
 
 
 def _as_claim(values: Sequence[bytes | None]) -> Claim:

@@ -3,6 +3,10 @@
 Redis does not roll a failed script back. So COMMIT does everything that can fail before its first
 write, and that write is an HSET: a server out of memory refuses a script's first write that can
 grow the data, and none after it.
+
+A Redis Cluster that is moving a slot lets a script start if all its keys exist on one node, and
+fails it half-way if it deletes one and then writes it again. So COMMIT also names a key that never
+exists, and is refused whole until the move has ended.
 """
 
 CLAIM = """
@@ -20,7 +24,17 @@ redis.call('HSET', meta, 'epoch', string.format('%.0f', epoch), 'layout', layout
 return {'ok', epoch, before}
 """
 
-# KEYS: meta, rows, closed, outbox, the histories to delete, the histories to append to.
+# KEYS: meta, then those to read. ARGV: epoch, commits so far, a command, and what follows its keys.
+# Two calls may reach two servers, of which one has been replaced and still answers.
+READ = """
+local stored = redis.call('HMGET', KEYS[1], 'epoch', 'commits')
+if stored[1] ~= ARGV[1] or stored[2] ~= ARGV[2] then return {'fenced'} end
+local call = {ARGV[3], unpack(KEYS, 2)}
+for i = 4, #ARGV do call[#call + 1] = ARGV[i] end
+return {'ok', redis.call(unpack(call))}
+"""
+
+# KEYS: meta, rows, closed, outbox, the histories to delete, those to append to, the absent key.
 # ARGV: epoch, commits so far, offset, header, bookmark, five counts, then the items counted.
 COMMIT = """
 local meta, rows, closed, outbox = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
