@@ -1,13 +1,16 @@
 PYTHON ?= $(shell command -v python3.11 python3.12 python3.13 python3 | head -n 1)
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# Faust has no wheel for Linux on Arm, and Numba has none for Macs with an Intel processor.
+PLATFORMS := Linux-x86_64 Darwin-arm64
 
-.PHONY: install demo test lint bench chaos
+.PHONY: install demo test test-cluster test-slow lint bench chaos
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/python")'
+	@$(PYTHON) -c 'import platform as p, sys; here = f"{p.system()}-{p.machine()}"; sys.exit(here not in "$(PLATFORMS)".split() and f"The dependencies have wheels for Linux on x86-64 and macOS on Apple silicon, and this Python is for {here}. To build them from source, which needs compilers and is untested: make PLATFORMS={here}")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check $(PIP_FLAGS) -c constraints.txt -e '.[embedded,plot,dev]'
 	@touch $@
@@ -16,7 +19,13 @@ demo: install
 	$(BIN)/hawkes demo $(ARGS)
 
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not cluster and not slow' $(ARGS)
+
+test-cluster: install
+	$(BIN)/pytest -n 2 --dist loadfile -m 'cluster and not slow' $(ARGS)
+
+test-slow: install
+	$(BIN)/pytest -m slow $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -29,4 +38,4 @@ bench: install
 	$(BIN)/python -m benchmarks $(ARGS)
 
 chaos: install
-	$(BIN)/python -m tests.chaos --faults 240 $(ARGS)
+	$(BIN)/python -m tests.chaos --faults 1000 --runs 3 $(ARGS)

@@ -133,7 +133,7 @@ def _some_time(text: str) -> float:
 
 
 def _or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    return lambda text: None if text.lower() in ("auto", "none") else parse(text)
+    return lambda text: None if text.lower() == "auto" else parse(text)
 
 
 def _prefix(text: str) -> str:
@@ -336,6 +336,9 @@ def as_variables(settings: Settings) -> dict[str, str]:
         return f"{Decimal(repr(value)):f}" if isinstance(value, float) else str(value)
 
     spelled = {s.name.upper(): spell(getattr(settings, s.name)) for s in fields(Settings)}
+    for name in ("replicas", "retention"):
+        if getattr(settings, name) is None:
+            spelled[name.upper()] = "auto"
     # An empty variable counts as unset, and a settings file would then fill it in.
     return {f"HAWKES_{name}": text for name, text in (spelled | {"CONFIG": os.devnull}).items()}
 

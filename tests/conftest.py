@@ -37,8 +37,8 @@ def pytest_configure(config):
         progress.removeHandler(handler)
     if chosen.notice:
         print(f"{chosen.notice} The tests that need them are skipped.", file=sys.__stderr__)
+    if not isinstance(chosen.broker, Kafka):  # So that no other process tries the download again.
         os.environ["HAWKES_SERVERS"] = "embedded"
-        programs.cache_clear()
 
 
 @pytest.fixture(scope="session")
@@ -54,8 +54,7 @@ def data_dir():
 def environment():
     """The tests' environment, less the developer's own settings."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith("HAWKES_")}
-    # A download that has failed once is not tried by each command.
-    return kept | {"HAWKES_SERVERS": "embedded" if programs().notice else "real"}
+    return kept | {"HAWKES_SERVERS": os.environ.get("HAWKES_SERVERS", "")}
 
 
 @pytest.fixture

@@ -23,6 +23,7 @@ for _command in (*services.COMMANDS, notify.notify, *files.COMMANDS, *learning.C
     app.command()(_command)
 app.add_typer(learning.models, name="models")
 app.add_typer(storage.state, name="state")
+_NEED_POSIX = {command.__name__ for command in (*services.COMMANDS, notify.notify)}
 
 
 def main() -> None:
@@ -34,6 +35,8 @@ def main() -> None:
     for before, argument in pairwise(sys.argv):
         if not before.startswith("--") and re.match(r"rediss?://.*@", argument):
             sys.exit("error: a Redis URL goes after --redis")
+    if sys.platform == "win32" and _NEED_POSIX.intersection(sys.argv[1:2]):
+        sys.exit(f"error: `hawkes {sys.argv[1]}` needs Linux or macOS; on Windows, use WSL")
     try:
         app(prog_name="hawkes")
     except UserError as error:

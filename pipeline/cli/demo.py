@@ -1,4 +1,4 @@
-"""`hawkes demo`: the embedded services, a paced or live feed, the dashboard and a table."""
+"""`hawkes demo`: local servers, a paced or live feed, the dashboard and a table."""
 
 import asyncio
 import logging
@@ -7,7 +7,8 @@ import sys
 import threading
 import time
 import webbrowser
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -20,8 +21,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from pipeline.cli.running import until_stopped
-from pipeline.servers.stack import Stack, run_stack
+from pipeline.cli.running import first_of, until_stopped
+from pipeline.learning.model_file import load_model
+from pipeline.servers.stack import Stack, run_servers
 from pipeline.settings import Settings
 from pipeline.sources.batches import select
 from pipeline.sources.bluesky.cursor import CursorFile
@@ -31,6 +33,9 @@ from pipeline.sources.report import Report
 from pipeline.sources.simulated import simulated_log
 from pipeline.streaming.bluesky import Relay
 from pipeline.streaming.feed import Sent, feed
+from pipeline.streaming.topics import create_topics
+from pipeline.tables.connection import connect
+from pipeline.tables.partition import PartitionTables
 from pipeline.web.app import dashboard
 from pipeline.web.board import Board, Query
 from pipeline.web.ranking import EMPTY, HEADINGS, LEGEND, cells
@@ -57,7 +62,7 @@ def run_demo(
     """Run until a signal, or for `duration` seconds of the feed."""
     if file is None:
         settings = with_short_horizon(settings)
-    with until_stopped() as run, run_stack(settings) as stack:
+    with until_stopped() as run, _pipeline(settings) as stack:
         now = time.time()
         if file is None:
             log.info("Simulating %s posts.", f"{_POSTS:,}")
@@ -72,7 +77,25 @@ def run_demo(
                 print(events.report.summary(), file=sys.stderr)
                 send = partial(feed, stack.settings, events, sent, speed)
             play = _play(stack, send, sent, f"at {speed:g}x", duration, port, browser)
-            run(first_of(stack.watch(), play))
+            run(first_of(stack.supervisor.watch(), play))
+
+
+@contextmanager
+def _pipeline(settings: Settings) -> Iterator[Stack]:
+    """Empty servers and a worker. A demo never touches the user's --data."""
+    load_model(settings.model, settings.engine())  # A mistake is reported here, and only once.
+    with run_servers(replace(settings, data="")) as stack:
+        asyncio.run(create_topics(stack.settings))
+        stack.run("the worker", "worker")
+        yield stack
+
+
+async def _claimed(settings: Settings) -> None:
+    """Return once the worker owns every partition."""
+    with connect(settings) as client:
+        for number in range(settings.partitions):
+            while not PartitionTables(client, settings.prefix, number).claimed():
+                await asyncio.sleep(0.1)
 
 
 def with_short_horizon(settings: Settings) -> Settings:
@@ -96,11 +119,11 @@ async def _feed_from(
 
 def run_bluesky_demo(settings: Settings, duration: float, port: int, browser: bool) -> None:
     """As `run_demo`, on the live feed. The services keep nothing, so there is no cursor."""
-    with until_stopped() as run, run_stack(settings) as stack:
+    with until_stopped() as run, _pipeline(settings) as stack:
         relay = Relay(stack.settings, CursorFile(None))
         play = _play(stack, relay.run, relay.sent, "on Bluesky", duration, port, browser)
         try:
-            run(first_of(stack.watch(), play))
+            run(first_of(stack.supervisor.watch(), play))
         finally:
             print(relay.summary(), file=sys.stderr)
 
@@ -115,12 +138,12 @@ async def _play(
     browser: bool,
 ) -> None:
     async def send() -> None:
-        await stack.ready()
+        await _claimed(stack.settings)
         await feeding()
         await asyncio.Event().wait()  # The last forecasts stay on show.
 
     async def show(view: View, url: str) -> None:
-        await stack.ready()
+        await _claimed(stack.settings)
         await first_of(_show(view, sent, pace, url), asyncio.sleep(duration))
 
     async with dashboard(stack.settings, port) as (view, url):
@@ -178,15 +201,3 @@ def _table(board: Board, sent: Sent, pace: str, rows: int) -> Group:
 
 def _has_display() -> bool:
     return sys.platform == "darwin" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
-
-
-async def first_of(*work: Coroutine[Any, Any, object]) -> None:
-    """Run these until one ends, raising its error if it has one, and cancel the rest."""
-    tasks = [asyncio.create_task(one) for one in work]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-    done.pop().result()

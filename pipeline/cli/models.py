@@ -10,6 +10,7 @@ from pipeline.engine.model import UNTRAINED
 from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.tables.connection import connect
+from pipeline.tables.failures import cause
 from pipeline.tables.learning import LearningTables
 
 
@@ -19,7 +20,7 @@ def learning_tables(settings: Settings) -> Iterator[LearningTables]:
         with connect(settings, wait="always") as client:
             yield LearningTables(client, settings.prefix)
     except redis.RedisError as error:
-        raise UserError(f"Redis failed: {error}") from None
+        raise UserError(f"Redis failed: {cause(error)}") from None
 
 
 def describe(tables: LearningTables) -> str:

@@ -1,6 +1,7 @@
 """The commands that use Kafka and Redis."""
 
 import math
+import re
 from enum import StrEnum
 from typing import Annotated
 
@@ -11,6 +12,7 @@ from pipeline.cli.reading import Complete, with_reading
 from pipeline.errors import UserError
 from pipeline.settings import (
     BLUESKY,
+    DELIVERY,
     ENGINE,
     FORECASTS,
     HTTP,
@@ -39,6 +41,7 @@ class Topic(StrEnum):
 
 @with_settings(
     "partitions",
+    "servers",
     *ENGINE,
     *FORECASTS,
     *LEARNING,
@@ -79,32 +82,41 @@ def demo(
         run_demo(settings, file, reading, speed or _DEMO_SPEED, lasting, port, browser)
 
 
-@with_settings(*KAFKA, "redis", *WORKER, *ENGINE, *FORECASTS, *LEARNING)
-def up(settings: Settings, port: _Port = 0) -> None:
-    """Run an embedded broker, Redis, a worker and the dashboard, empty, for your own events."""
-    from pipeline.cli.demo import first_of
-    from pipeline.cli.running import log_to_stderr, until_stopped
-    from pipeline.cli.serve import run_dashboard
-    from pipeline.servers.stack import local_ports, run_stack
+@with_settings(
+    *("data", "servers", *KAFKA, "redis"),
+    *(*WORKER, *ENGINE, *FORECASTS, *LEARNING, *DELIVERY, *BLUESKY),
+)
+@with_reading
+def up(
+    settings: Settings,
+    reading: ReadOptions,
+    sources: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[SOURCE]...",
+            help="Logs to send once, or bluesky for the live feed. With none, it waits for events.",
+        ),
+    ] = None,
+    speed: Annotated[float | None, typer.Option(help=f"{_SPEED} Unpaced if left out.")] = None,
+    complete: Complete = False,
+    port: _Port = 0,
+    worker: Annotated[
+        bool, typer.Option(help="Leave the worker out to mend the state, or to run your own.")
+    ] = True,
+) -> None:
+    """Run Kafka, Redis, a worker, the dashboard and alerts. --data keeps it all across restarts."""
+    from pipeline.cli.running import log_to_stderr
+    from pipeline.cli.up import Feed, run_up
 
+    _check_speed(speed)
     log_to_stderr(settings.log_format)
-    with until_stopped() as run, run_stack(settings, *local_ports(settings)) as stack:
-        flags = "".join(
-            f" --{name} {getattr(stack.settings, name)}"
-            for name in ("kafka", "prefix")
-            if getattr(stack.settings, name) != getattr(Settings, name)
-        )
-
-        def announce(url: str) -> None:
-            kafka, redis = stack.settings.kafka, stack.settings.redis
-            print(f"Kafka  {kafka}\nRedis  {redis}\nDashboard  {url}", flush=True)
-            typer.echo(
-                f"Send events with `hawkes ingest FILE{flags}`, and read forecasts with "
-                f"`hawkes tail{flags}`.\nCtrl-C stops everything, and nothing is kept.",
-                err=True,
-            )
-
-        run(first_of(stack.watch(), run_dashboard(stack.settings, port, announce)))
+    if sources and "bluesky" in sources:
+        _check_live(reading, speed, complete, len(sources))
+    elif not sources and (speed or complete or reading != ReadOptions()):
+        raise UserError("--speed, --complete and the flags for reading need a log to send")
+    elif any(re.match("https?://", source) for source in sources or ()):  # It may be a secret.
+        raise UserError("URLs go after --webhook or --slack, with commas between them")
+    run_up(settings, Feed(sources or (), reading, speed, complete), port, worker)
 
 
 @with_settings("kafka", "redis", "prefix", "log_format", *HTTP, *SECURITY)

@@ -16,7 +16,8 @@ from pipeline.streaming.partitioners import PARTITIONERS
 from pipeline.streaming.producer import open_producer
 from pipeline.streaming.topics import EVENTS, count_partitions, topic_name
 from pipeline.tables.connection import connect
-from pipeline.tables.partition import PartitionTables, stored_partitions
+from pipeline.tables.failures import cause
+from pipeline.tables.partition import Claim, PartitionTables, stored_partitions
 from pipeline.tables.topic import Agreement, TopicTable
 
 _COLUMNS = (
@@ -40,7 +41,7 @@ def _opened(settings: Settings) -> Iterator[tuple[TopicTable, dict[int, Partitio
             tables = {n: PartitionTables(client, settings.prefix, n) for n in numbers}
             yield TopicTable(client, settings.prefix), tables
     except redis.RedisError as error:
-        raise UserError(f"Redis failed: {error}") from None
+        raise UserError(f"Redis failed: {cause(error)}") from None
 
 
 def describe(settings: Settings) -> str:
@@ -70,7 +71,7 @@ def reset(settings: Settings) -> str:
     )
 
 
-async def resync(settings: Settings) -> str:
+async def resync(settings: Settings, made_anew: bool | None = None) -> str:
     name, count = topic_name(settings, EVENTS), await count_partitions(settings, EVENTS)
     if not count:
         raise UserError(f"there is no topic {name}; a worker creates it")
@@ -93,9 +94,32 @@ async def resync(settings: Settings) -> str:
                     tables, log = partitions[number], Log(producer.client, name, number)
                     claim = tables.glance()[0]
                     if fault := await log.fault(claim.offset, claim.bookmark.last):
-                        first = await log.first_offset()
-                        tables.move(tables.claim()[1], first)
-                        said.append(f"Going on from offset {first:,}, as {fault}.")
+                        offset, note = await _first_uncounted(log, claim, fault, made_anew)
+                        tables.move(tables.claim()[1], offset)
+                        said.append(f"Going on from offset {offset:,}, as {fault}.{note}")
         except (KafkaError, TimeoutError) as error:
             raise UserError(f"Kafka failed: {str(error) or 'no answer'}") from None
     return "\n".join(said) or f"The state already agrees with {name}."
+
+
+async def _first_uncounted(
+    log: Log, claim: Claim, fault: str, made_anew: bool | None
+) -> tuple[int, str]:
+    """The offset from which no message was counted before, and what the user should know."""
+    first, bookmark, topic_id = await log.first_offset(), claim.bookmark, await log.topic_id()
+    if first > claim.offset:
+        return first, ""
+    if made_anew is None and not (topic_id and bookmark.topic_id):
+        raise UserError(
+            f"{fault}, and the state does not say which topic it came from. Add --made-anew if "
+            "the topic was deleted and made again, or --cut-short if Kafka lost its last messages"
+        )
+    same = topic_id == bookmark.topic_id
+    if made_anew or (made_anew is None and not same):
+        return first, " The topic was made anew, so all of its messages are taken as new."
+    epoch = bookmark.leader_epoch if same else None
+    offset = await log.fork(claim.offset, epoch)
+    if epoch is None:
+        return offset, " Messages that were written below that offset after the loss are left out."
+    lost = claim.offset - offset
+    return offset, f" Kafka lost {lost:,} messages that were counted, and they stay counted."

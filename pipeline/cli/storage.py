@@ -22,7 +22,17 @@ def show(settings: Settings) -> None:
 
 @state.command()
 @with_settings("kafka", "redis", "prefix", *SECURITY)
-def resync(settings: Settings) -> None:
+def resync(
+    settings: Settings,
+    made_anew: Annotated[
+        bool | None,
+        typer.Option(
+            "--made-anew/--cut-short",
+            help="What happened to the topic. It is found out from the topic's id if left out.",
+            show_default=False,
+        ),
+    ] = None,
+) -> None:
     """Keep the open cascades, and accept an events topic that was made anew, cut or widened."""
     import asyncio
 
@@ -30,7 +40,7 @@ def resync(settings: Settings) -> None:
     from pipeline.cli.running import log_to_stderr
 
     log_to_stderr()
-    print(asyncio.run(state.resync(settings)))
+    print(asyncio.run(state.resync(settings, made_anew)))
 
 
 @state.command()

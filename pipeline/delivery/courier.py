@@ -12,20 +12,21 @@ from typing import Any, NoReturn, TypeVar
 
 import aiohttp
 import redis
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaClient, AIOKafkaConsumer, ConsumerRecord, TopicPartition
 
 from pipeline.delivery import metrics
 from pipeline.delivery.ledger import Ledger, Position
 from pipeline.delivery.payloads import generic_body, read_alert, slack_body
-from pipeline.delivery.posting import Failure, pause, post
+from pipeline.delivery.posting import Failure, pause, post, route
 from pipeline.delivery.receivers import Receiver
+from pipeline.proxies import through
 from pipeline.settings import Settings
 from pipeline.streaming.batch import fingerprint
 from pipeline.streaming.continuity import Log
 from pipeline.streaming.dead_letters import dead_letter
 from pipeline.streaming.follow import stop_consumer
 from pipeline.streaming.patience import persist
-from pipeline.streaming.producer import send
+from pipeline.streaming.producer import Producer, send
 from pipeline.streaming.security import client_options
 from pipeline.streaming.topics import ALERTS, DEAD_LETTERS, FETCH_OPTIONS, topic_name
 
@@ -36,6 +37,7 @@ _LOOK_EVERY = 2.0
 _REFUSALS = 3  # A receiver that is being deployed can answer 404 for a moment.
 _AHEAD = 600.0  # Only a log played faster than life is further ahead of the wall clock.
 _DRAIN_SECONDS = 10.0
+_SLACK_SECONDS = 1.0  # Slack takes one message a second from a webhook.
 
 
 def is_replay(event_time: float, published: float, replay_age: float) -> bool:
@@ -47,7 +49,7 @@ def is_replay(event_time: float, published: float, replay_age: float) -> bool:
 class Shared:
     settings: Settings
     redis: redis.Redis
-    producer: AIOKafkaProducer
+    producer: Producer
     session: aiohttp.ClientSession
     since: float
     """Alerts published after this time are looked at again, though the position is past them."""
@@ -63,6 +65,8 @@ class Courier:
         self._positions: dict[int, Position] = {}
         self._saving = asyncio.Lock()
         self._failing_since = math.inf
+        self._spacing = _SLACK_SECONDS * receiver.slack
+        self._quiet_until = 0.0
         self.looked_at = time.monotonic()
         """When Kafka and Redis last answered."""
         self.ready = False
@@ -76,6 +80,7 @@ class Courier:
         try:
             while True:
                 await self._take_lease()
+                self._keep_quiet(self._spacing)  # The lease's last holder may just have posted.
                 await _patiently(self._find_positions)
                 keeping = asyncio.create_task(self._keep_lease())
                 watching = asyncio.create_task(_patiently(self._watch))
@@ -106,12 +111,7 @@ class Courier:
             await asyncio.sleep(_LOOK_EVERY)
 
     async def _logs(self) -> dict[int, Log]:
-        client = self._shared.producer.client
-        await client.add_topic(self._topic)
-        await client.force_metadata_update()
-        if not (numbers := client.cluster.partitions_for_topic(self._topic)):
-            raise TimeoutError(f"it lists no topic {self._topic}")
-        return {number: Log(client, self._topic, number) for number in numbers}
+        return await _logs(self._shared.producer.client, self._topic)
 
     async def _find_positions(self) -> None:
         known = await _stored(self._ledger.load) or self._positions  # Redis may have been emptied.
@@ -128,7 +128,8 @@ class Courier:
                 found[number] = known[number]
         self._positions = found
         await self._save()
-        log.info("%s: delivering %s.", self.name, "from its position" if known else "new alerts")
+        start, proxy = "from its position" if known else "new alerts", route(self._receiver.url)[1]
+        log.info("%s: delivering %s%s.", self.name, start, through(proxy))
         self.ready = True
 
     async def _watch(self) -> None:
@@ -193,22 +194,31 @@ class Courier:
             body = generic_body(alert, whole, settings.dashboard_url)
         failures = refusals = 0
         try:
-            while failure := await _finishing(self._attempt(record, alert.id, body)):
+            while failure := await self._in_turn(record, alert.id, body):
                 failures, refusals = failures + 1, refusals + failure.refused
                 metrics.FAILURES.labels(self.name).inc()
                 if refusals == _REFUSALS:
                     await self._set_aside(record, f"refused by {self.name}: {failure.cause}")
                     return "refused"
                 self._failing_since = min(self._failing_since, time.monotonic())
-                wait = pause(failures, failure.asked)
+                wait = pause(failures, max(failure.asked, self._spacing))
                 log.warning("%s: %s. Trying again in %.1f s.", self.name, failure.cause, wait)
-                await asyncio.sleep(wait)
+                self._keep_quiet(wait)
         finally:
             self._failing_since = math.inf
         return "sent"
 
+    def _keep_quiet(self, seconds: float) -> None:
+        self._quiet_until = max(self._quiet_until, time.monotonic() + seconds)
+
+    async def _in_turn(self, record: ConsumerRecord, alert_id: str, body: bytes) -> Failure | None:
+        await asyncio.sleep(self._quiet_until - time.monotonic())
+        return await _finishing(self._attempt(record, alert_id, body))
+
     async def _attempt(self, record: ConsumerRecord, alert_id: str, body: bytes) -> Failure | None:
         failure = await post(self._shared.session, self._receiver.url, alert_id, body)
+        # Counted from the answer, since only then has the receiver surely counted the request.
+        self._keep_quiet(max(self._spacing, failure.asked if failure else 0.0))
         if failure is None:
             self._pass(record)
             await self._save(alert_id)
@@ -219,7 +229,7 @@ class Courier:
         letter = dead_letter(*place, record.key, record.value, cause)
         topic = topic_name(self._settings, DEAD_LETTERS)
         letters = {(topic, 0): [(letter.key, letter.value)]}
-        await _patiently(lambda: send(self._shared.producer, letters))
+        await send(self._shared.producer, letters)
         log.error("%s: a message went to %s (%s).", self.name, topic, cause)
 
     def _pass(self, record: ConsumerRecord) -> None:
@@ -230,6 +240,25 @@ class Courier:
     async def _save(self, sent: str | None = None) -> None:
         async with self._saving:  # An older position must not overtake a newer one.
             await _stored(self._ledger.save, dict(self._positions), sent)
+
+
+async def enrol(client: AIOKafkaClient, topic: str, ledger: Ledger) -> None:
+    """Put a receiver that has no position at the topic's end."""
+
+    async def ends() -> dict[int, Position]:
+        parts = await _logs(client, topic)
+        return {number: Position(await part.end_offset()) for number, part in parts.items()}
+
+    if not await _stored(ledger.load):
+        await _stored(ledger.save, await _patiently(ends), None)
+
+
+async def _logs(client: AIOKafkaClient, topic: str) -> dict[int, Log]:
+    await client.add_topic(topic)
+    await client.force_metadata_update()
+    if not (numbers := client.cluster.partitions_for_topic(topic)):
+        raise TimeoutError(f"it lists no topic {topic}")
+    return {number: Log(client, topic, number) for number in numbers}
 
 
 async def _fault(part: Log, position: Position) -> str | None:

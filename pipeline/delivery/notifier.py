@@ -10,12 +10,16 @@ import redis
 from aiohttp import web
 
 from pipeline.delivery import metrics
-from pipeline.delivery.courier import Courier, Shared
+from pipeline.delivery.courier import Courier, Shared, enrol
+from pipeline.delivery.ledger import Ledger
+from pipeline.delivery.posting import route
 from pipeline.delivery.receivers import Receiver, parse_receivers
 from pipeline.errors import UserError
 from pipeline.settings import Settings
-from pipeline.streaming.producer import open_producer
+from pipeline.streaming.patience import persist
+from pipeline.streaming.producer import Producer, open_producer
 from pipeline.streaming.topics import ALERTS, count_partitions, topic_name
+from pipeline.tables.connection import connect
 from pipeline.web.listening import listening
 from pipeline.web.vitals import vitals
 
@@ -29,7 +33,22 @@ def receivers_of(settings: Settings) -> list[Receiver]:
     names = [receiver.name for receiver in found]
     if twice := [name for name in names if names.count(name) > 1]:
         raise UserError(f"two receivers are called {twice[0]!r}; write each as NAME=URL")
+    for receiver in found:
+        route(receiver.url)  # A mistake in the proxy's address is reported now.
     return found
+
+
+async def enrol_receivers(settings: Settings) -> None:
+    """From now on no alert is lost to these receivers, however late `deliver` starts.
+
+    The topics must exist.
+    """
+    topic = topic_name(settings, ALERTS)
+    async with AsyncExitStack() as stack:
+        client = stack.enter_context(await asyncio.to_thread(connect, settings))
+        producer = await _producer(stack, settings)
+        for receiver in receivers_of(settings):
+            await enrol(producer.client, topic, Ledger(client, settings.prefix, receiver.name))
 
 
 async def deliver(
@@ -43,11 +62,8 @@ async def deliver(
             url = await stack.enter_async_context(listening(app, settings, port, "--metrics-port"))
             log.info("Metrics at %smetrics.", url)
         if missing := not await count_partitions(settings, ALERTS):
-            name = topic_name(settings, ALERTS)
-            log.info("Waiting for the topic %s, which a worker creates.", name)
-            while not await count_partitions(settings, ALERTS):
-                await asyncio.sleep(0.5)
-        producer = await stack.enter_async_context(open_producer(settings))
+            await _until_created(settings)
+        producer = await _producer(stack, settings)
         session = aiohttp.ClientSession(
             timeout=aiohttp.ClientTimeout(settings.webhook_timeout),
             connector=aiohttp.TCPConnector(limit=0),
@@ -63,6 +79,22 @@ async def deliver(
                     group.create_task(courier.run())
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
+
+
+async def _until_created(settings: Settings) -> None:
+    log.info("Waiting for the topic %s, which a worker creates.", topic_name(settings, ALERTS))
+    while True:
+        try:
+            if await count_partitions(settings, ALERTS):
+                return
+        except UserError as error:  # Kafka has answered before, so this is an outage.
+            log.warning("Trying again: %s.", error)
+            await asyncio.sleep(2)
+        await asyncio.sleep(0.5)
+
+
+async def _producer(stack: AsyncExitStack, settings: Settings) -> Producer:
+    return await persist(lambda: stack.enter_async_context(open_producer(settings)), lambda: False)
 
 
 def _app(couriers: list[Courier], stuck_after: float) -> web.Application:

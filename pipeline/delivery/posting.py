@@ -8,9 +8,12 @@ from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
 import aiohttp
+from yarl import URL
+
+from pipeline.proxies import proxy_fault, proxy_for
 
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_ASKED = 0.5, 60.0, 3600.0
-_PASSING = (408, 425, 429)
+_PASSING = (407, 408, 425, 429)  # 407 is a proxy's word on our login, whatever the alert.
 
 
 class Failure(NamedTuple):
@@ -21,20 +24,29 @@ class Failure(NamedTuple):
     """Seconds, from Retry-After."""
 
 
+def route(url: str) -> tuple[URL, URL | None]:
+    """The URL, and its proxy. Left to itself aiohttp would respell it, and break a signature."""
+    exact = URL(url, encoded=True)
+    return exact, proxy_for(exact)
+
+
 async def post(session: aiohttp.ClientSession, url: str, key: str, body: bytes) -> Failure | None:
     headers = {"Content-Type": "application/json", "Idempotency-Key": key}
+    exact, proxy = route(url)
     try:
-        async with session.post(url, data=body, headers=headers, allow_redirects=False) as reply:
+        async with session.post(
+            exact, data=body, headers=headers, proxy=proxy, allow_redirects=False
+        ) as reply:
             status = reply.status
             asked = retry_after(reply.headers.get("Retry-After", ""), time.time())
     except TimeoutError:
         return Failure("no answer in time")
     except aiohttp.ClientSSLError:
         return Failure("TLS failed, or its certificate is not trusted")
-    except aiohttp.ClientConnectorError:
-        return Failure("no connection")
+    except aiohttp.ClientConnectorError as error:
+        return Failure(proxy_fault(error) or "no connection")
     except (aiohttp.ClientError, OSError, ValueError) as error:
-        return Failure(f"the request failed ({type(error).__name__})")
+        return Failure(proxy_fault(error) or f"the request failed ({type(error).__name__})")
     if 200 <= status < 300:
         return None
     cause = f"HTTP {status}" + (", a redirect, which is not followed" if status // 100 == 3 else "")

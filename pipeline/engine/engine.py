@@ -10,7 +10,7 @@ import numpy as np
 
 from hawkes_core._mixture import KERNELS
 from pipeline.durations import name_duration
-from pipeline.engine import alerts, keyset, packing, slots, steps
+from pipeline.engine import alerts, gaps, keyset, packing, slots, steps
 from pipeline.engine.clock import Clock
 from pipeline.engine.config import EngineConfig
 from pipeline.engine.examples import examples
@@ -53,6 +53,7 @@ class Engine:
         self._head = self._tables.head[0]
         self._clock = Clock(config.horizon)
         self._held: dict[int, Held] = {}
+        self._gaps: list[gaps.Gap] = []
         self._next_number = self._rejected = self._closed_stored = 0
 
     @property
@@ -112,6 +113,10 @@ class Engine:
         """
         return self._release(self._clock.reach(time), Output(), time - self._rules.lateness, most)
 
+    def gap(self, start: float, end: float) -> None:
+        """The source missed the events between these times. It does not move the clock."""
+        self._gaps = gaps.with_gap(self._gaps, (float(start), float(end)))
+
     def would_tick(self, time: float) -> bool:
         """Whether a tick would give a record, close a cascade or let a waiting event in."""
         waiting = self._clock.waiting
@@ -138,6 +143,7 @@ class Engine:
             output = self._release(self._clock.reach(math.inf), Output(), math.inf, most)
             if not output.unfinished:
                 self._clock.now = self._head["watermark"] = -math.inf
+                self._gaps = []
             return output
         due = self._clock.settle(math.inf) if time is None else self._clock.reach(time)
         last = self._clock.now if time is None else time
@@ -191,7 +197,11 @@ class Engine:
     def _publish(self, emitted: np.ndarray, readings: np.ndarray, output: Output) -> None:
         config, tables = self._config, self._tables
         ids = slots.ids_of(tables, emitted["slot"])
-        lines, columns = predictions(emitted, readings, ids, config, self._model)
+        in_gap = np.zeros(len(emitted), bool)
+        if self._gaps:
+            in_gap = gaps.touched(self._gaps, emitted["time"], readings["age"])
+            emitted["partial"] |= in_gap
+        lines, columns = predictions(emitted, readings, ids, config, self._model, in_gap)
         raised = alerts.raised(config.alerts, lines, columns, emitted, tables.progress)
         output.pages.append(Page(lines, ids, raised))
         if self._track_changes:
@@ -280,6 +290,7 @@ class Engine:
             now=self._clock.now,
             waiting=[self._held[number] for number in sorted(self._held)],
             unopposed=len(self._clock.unopposed),
+            gaps=self._gaps,
         )
         return msgspec.msgpack.encode(header)
 
@@ -311,6 +322,7 @@ class Engine:
         for name in _STORED_HEAD:
             engine._head[name] = stored.head[name]
         engine._rejected, engine._closed_stored = stored.rejected, int(stored.head["closed"])
+        engine._gaps = stored.gaps
         engine._held, engine._next_number = dict(enumerate(stored.waiting)), len(stored.waiting)
         waiting = [(event.time, number) for number, event in engine._held.items()]
         unopposed = waiting[len(waiting) - stored.unopposed :]

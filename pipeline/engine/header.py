@@ -7,6 +7,7 @@ import msgspec
 
 from pipeline.durations import name_duration
 from pipeline.engine.config import EngineConfig
+from pipeline.engine.gaps import Gap
 from pipeline.engine.waiting import Held
 from pipeline.errors import UserError
 
@@ -19,7 +20,7 @@ class _Versioned(msgspec.Struct):
     version: int
 
 
-class Header(_Versioned):
+class Header(_Versioned, omit_defaults=True):
     config: EngineConfig
     head: dict[str, int | float]
     rejected: int
@@ -28,6 +29,7 @@ class Header(_Versioned):
     """In the order of arrival."""
     unopposed: int
     """How many of the last of them no trusted event has followed."""
+    gaps: list[Gap] = []
 
 
 def read_header(data: bytes, config: EngineConfig) -> Header:

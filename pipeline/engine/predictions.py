@@ -24,7 +24,12 @@ _ID, _KIND, _NAME, _COUNT, _FLAGS, _NUMBER = range(6)
 
 
 def predictions(
-    emitted: np.ndarray, readings: np.ndarray, ids: list[bytes], config: EngineConfig, model: Model
+    emitted: np.ndarray,
+    readings: np.ndarray,
+    ids: list[bytes],
+    config: EngineConfig,
+    model: Model,
+    in_gap: np.ndarray,
 ) -> tuple[bytes, Columns]:
     """One line for each row, and the same numbers in columns for the alert rules."""
     quantiles, shares = model.forecast(readings, emitted["time"], np.array(config.ahead, float))
@@ -78,7 +83,7 @@ def predictions(
         b"".join(map(_KINDS.__getitem__, emitted["kind"].tolist())),
         json_rows.values(list(map(bytes.decode, ids))),
         json_rows.numbers([observed.astype(np.int64)]),
-        _flags(emitted, readings),
+        _flags(emitted, readings, in_gap),
         json_rows.numbers(numbers),
     )
     columns = {(name, 0): c for name, c in fields.items() if isinstance(c, np.ndarray)}
@@ -101,10 +106,11 @@ def _lay_out(
     into.append("}" if fields else "{}")
 
 
-def _flags(emitted: np.ndarray, readings: np.ndarray) -> bytes:
+def _flags(emitted: np.ndarray, readings: np.ndarray, in_gap: np.ndarray) -> bytes:
     raised = flags(readings) | {
         "partial": emitted["partial"],
         "original-rebuilt": emitted["rebuilt"],
+        "gap": in_gap,
     }
     codes = np.column_stack(list(raised.values())) @ (1 << np.arange(len(raised)))
     spelled = {

@@ -5,7 +5,7 @@ import signal
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,23 @@ def child(
                 with suppress(ProcessLookupError, PermissionError):
                     os.killpg(process.pid, signal.SIGKILL)
                 process.wait()
+
+
+class Part:
+    """A child that can be stopped and started again. `options` go to `child`."""
+
+    process: subprocess.Popen[bytes]
+
+    def __init__(self, name: str, command: Sequence[str], **options: Any) -> None:
+        self.name, self.command, self._options = name, command, options
+        self._running = ExitStack()
+
+    def start(self, **options: Any) -> None:
+        self.stop()
+        self.process = self._running.enter_context(child(self.command, **options | self._options))
+
+    def stop(self) -> None:
+        self._running.close()
 
 
 @contextmanager

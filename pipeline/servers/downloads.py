@@ -73,8 +73,8 @@ def from_conda_forge(title: str, package: str, version: str) -> Path:
 def download(
     title: str, command: Sequence[str], variables: Mapping[str, str], growing: Sequence[Path]
 ) -> None:
-    """Run a tool that fetches `title`. It has stalled when it neither prints nor fills `growing`."""
-    tool, output = Path(command[0]).name, cache_folder() / f"{title.replace(' ', '-')}.log"
+    """Run a tool that fetches `title`. It stalls if it neither prints nor fills `growing`."""
+    tool, output = Path(command[0]).name, cache_folder() / f"{title.split()[0]}.log"
     log.info("Setting up %s with %s, in %s. This is done once.", title, tool, cache_folder())
     started = moved = shown = time.monotonic()
     progress = None

@@ -5,10 +5,7 @@ from pathlib import Path
 from pipeline.servers.downloads import Unavailable
 from pipeline.servers.server import HOST, Server, free_port
 
-_NO_EXTRA = (
-    "the `embedded` extra is not installed (in a checkout: pip install '.[embedded]'; "
-    "it exists for Linux on x86-64 and macOS on Apple silicon)"
-)
+_NO_EXTRA = "the `embedded` extra is not installed (in a checkout: pip install '.[embedded]')"
 
 
 def find_tansu() -> str:

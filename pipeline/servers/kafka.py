@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pipeline.durable import sync
 from pipeline.errors import UserError
 from pipeline.servers.programs import Kafka
 from pipeline.servers.server import HOST, Server, free_port, last_words
@@ -34,6 +35,10 @@ _SMALL_AND_ALONE = {
     # Retention deletes whole files, and a start after a crash reads the newest one of each topic.
     "log.segment.bytes": 64 << 20,
     "log.retention.check.interval.ms": 10_000,
+    "log.initial.task.delay.ms": 1000,
+    "log.segment.delete.delay.ms": 5000,
+    "offsets.topic.segment.bytes": 8 << 20,
+    "metadata.max.idle.interval.ms": 0,  # Or an idle controller writes twice a second.
 }
 
 
@@ -69,7 +74,10 @@ def kafka_server(
         shutil.rmtree(new, ignore_errors=True)
         _write_properties(file, chosen | {"log.dirs": new})
         _format(program, file, formatting, options["env"])
+        for path in (*new.rglob("*"), new):
+            sync(path)
         new.rename(data)
+        sync(data.parent)
     _write_properties(file, chosen | {"log.dirs": data})
     command, log = program.command("kafka.Kafka", str(file)), folder / "kafka.log"
     return Server("Kafka", command, f"{host}:{port}", (host, port), log, **options)

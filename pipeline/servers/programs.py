@@ -60,7 +60,7 @@ def find_kafka(version: str = "") -> Kafka:
         command = [str(maven), "--file", str(pom), "dependency:copy-dependencies"]
         command += [f"-Dkafka.version={version}", f"-DoutputDirectory={folder / 'libs'}"]
         home = {"JAVA_HOME": _java_properties(java)["home"]}
-        download(f"Apache Kafka {version}", [*command, "-DincludeScope=runtime"], home, [folder])
+        download(f"Kafka {version}", [*command, "-DincludeScope=runtime"], home, [folder])
         if not _kafka_version(folder / "libs"):
             raise Unavailable(f"Maven left no Kafka in {folder}")
 
@@ -73,6 +73,10 @@ def find_redis() -> str:
     for name in ("valkey-server", "redis-server"):
         if (path := shutil.which(name)) and _redis_version(path) >= _OLDEST_REDIS:
             return os.path.abspath(path)
+    return fetch_valkey()
+
+
+def fetch_valkey() -> str:
     title = f"Valkey (or Redis {_OLDEST_REDIS})"
     return str(from_conda_forge(title, "valkey-server", "9.1") / "bin" / "valkey-server")
 

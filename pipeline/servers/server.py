@@ -2,28 +2,24 @@
 
 import errno
 import socket
-import subprocess
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
 from pipeline.errors import UserError
-from pipeline.servers.children import child
+from pipeline.servers.children import Part
 
 HOST = "127.0.0.1"
 _START_SECONDS = 600.0  # After a crash, Kafka checks its newest files before it listens.
 _handed_out: set[int] = set()
 
 
-class Server:
+class Server(Part):
     """`address` is spelled as --kafka or --redis takes it. `options` go to `child`.
 
     As a context manager it starts, waits until it listens, and stops at the end.
     """
-
-    process: subprocess.Popen[bytes]
 
     def __init__(
         self,
@@ -34,10 +30,10 @@ class Server:
         log: Path,
         **options: Any,
     ) -> None:
-        self.name, self.address, self.log = name, address, log
+        # Servers take settings from variables and from ./.env, a telemetry address among them.
+        super().__init__(name, command, **{"env": {}, "cwd": "/"} | options)
+        self.address, self.log = address, log
         self.host, self.port = place
-        self._command, self._options = command, options
-        self._running = ExitStack()
 
     def __enter__(self) -> Self:
         self.start()
@@ -51,15 +47,13 @@ class Server:
     def __exit__(self, *_: object) -> None:
         self.stop()
 
-    def start(self) -> None:
+    def start(self, **options: Any) -> None:
         """Start it without waiting. The log of the run before is kept beside the new one."""
         self.stop()
         if self.log.exists():
             self.log.replace(self.log.with_suffix(".previous.log"))
         with self.log.open("ab") as output:
-            # Servers take settings from variables and from ./.env, a telemetry address among them.
-            options = {"stdout": output, "stderr": output, "env": {}, "cwd": "/"} | self._options
-            self.process = self._running.enter_context(child(self._command, **options))
+            super().start(stdout=output, stderr=output, **options)
 
     def wait(self) -> None:
         """Return once it listens."""
@@ -68,9 +62,6 @@ class Server:
             if self.process.poll() is not None or time.monotonic() > deadline:
                 raise UserError(f"{self.name} did not start: {self.last_words()}")
             time.sleep(0.05)
-
-    def stop(self) -> None:
-        self._running.close()
 
     def listens(self) -> bool:
         with socket.socket() as probe:

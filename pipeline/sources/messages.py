@@ -22,12 +22,14 @@ from pipeline.sources.limits import quote
 class Control:
     """A source's word on the passing of time, in order with a partition's events."""
 
-    control: Literal["tick", "idle", "end"]
+    control: Literal["tick", "idle", "end", "gap"]
     time: float | None = None
     complete: bool = False
     position: int = -1
     after: int | None = None
     """If given, it is void unless the message before it ends at this offset."""
+    until: float | None = None
+    """Of a gap: the source missed the events from `time` to this."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +74,7 @@ class _AnyMessage(msgspec.Struct):
     control: Any = None
     complete: Any = False
     after: Any = None
+    until: Any = None
 
 
 _decode_usual = msgspec.json.Decoder(Event).decode
@@ -176,7 +179,8 @@ def encode_control(control: Control) -> bytes:
     """The message for `control`."""
     time = None if control.time is None else float(control.time)
     fields = {"control": control.control, "time": time, "complete": control.complete}
-    return _encode(fields if control.after is None else fields | {"after": control.after})
+    optional = {"after": control.after, "until": control.until}
+    return _encode(fields | {name: value for name, value in optional.items() if value is not None})
 
 
 def _all_usual(values: Sequence[Any]) -> list[Event] | None:
@@ -216,7 +220,7 @@ def _decode_one(raw: bytes, position: int, per_second: float) -> Event | Control
     if message.cascade_id is None:
         if message.control is None:
             raise ValueError("cascade_id is missing")
-        return _control(message, time, position)
+        return _control(message, time, position, per_second)
     return Event(
         _identifier("cascade_id", message.cascade_id),
         math.nan if time is None else time,
@@ -255,9 +259,9 @@ def _parse(raw: bytes) -> _AnyMessage:
     raise ValueError(cause)
 
 
-def _control(message: _AnyMessage, time: float | None, position: int) -> Control:
-    if message.control not in ("tick", "idle", "end"):
-        raise ValueError(f"control {quote(message.control)} is not tick, idle or end")
+def _control(message: _AnyMessage, time: float | None, position: int, per_second: float) -> Control:
+    if message.control not in ("tick", "idle", "end", "gap"):
+        raise ValueError(f"control {quote(message.control)} is not gap, tick, idle or end")
     if not isinstance(message.complete, bool):
         raise ValueError(f"complete {quote(message.complete)} is not true or false")
     if message.after is not None and type(message.after) is not int:
@@ -266,7 +270,14 @@ def _control(message: _AnyMessage, time: float | None, position: int) -> Control
         raise ValueError("a tick needs a time")
     if time is not None and not 0 <= time <= limits.latest_time():
         raise ValueError(limits.time_fault("time", time))
-    return Control(message.control, time, message.complete, position, message.after)
+    until = None
+    if message.control == "gap":
+        until = _seconds("until", message.until, per_second)
+        if time is None or until is None or not time < until:
+            raise ValueError("a gap needs a time, and an until that is later")
+        if until > limits.latest_time():
+            raise ValueError(limits.time_fault("until", until))
+    return Control(message.control, time, message.complete, position, message.after, until)
 
 
 def _identifier(name: str, value: object) -> str:

@@ -15,6 +15,11 @@ def fingerprint(timestamp: int | None, key: bytes | None, value: bytes | None) -
     return xxh3_64_intdigest(msgspec.msgpack.encode((timestamp or 0, key, value)))
 
 
+def leader_epoch(record_batch: bytes | memoryview) -> int:
+    """Kafka numbers a partition's leaders, and stamps each batch with the one that wrote it."""
+    return int.from_bytes(record_batch[12:16], signed=True) if record_batch[16] == 2 else -1
+
+
 @dataclass(frozen=True, slots=True)
 class Batch:
     """Every message from offset `start` up to `end`: at least one, in columns.
@@ -30,6 +35,8 @@ class Batch:
     values: Spans
     timestamps: NDArray[np.int64]
     """Kafka's, in epoch milliseconds."""
+    leader_epoch: int = -1
+    """The latest among the messages of the fetch; -1 if they have none."""
 
     @property
     def end(self) -> int:
@@ -63,4 +70,4 @@ class Batch:
 
     def _part(self, start: int, rows: slice) -> "Batch":
         columns = (self.offsets[rows], self.keys[rows], self.values[rows], self.timestamps[rows])
-        return Batch(self.partition, start, *columns)
+        return Batch(self.partition, start, *columns, self.leader_epoch)

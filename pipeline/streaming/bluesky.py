@@ -1,10 +1,10 @@
-"""Bluesky into the events topic. Each step sends events, then a tick, then saves the cursor."""
+"""Bluesky into the events topic. Each step sends gaps, events and a tick, then saves the cursor."""
 
 import asyncio
 import logging
 
 import msgspec
-from aiokafka import AIOKafkaProducer, errors
+from aiokafka import errors
 
 from pipeline.errors import UserError
 from pipeline.settings import Settings
@@ -17,7 +17,7 @@ from pipeline.sources.messages import Control, Event, encode_control
 from pipeline.sources.report import counted
 from pipeline.streaming.feed import Sent
 from pipeline.streaming.partitioners import partitions_of
-from pipeline.streaming.producer import Pair, open_producer, send
+from pipeline.streaming.producer import Pair, Producer, open_producer, send
 from pipeline.streaming.topics import EVENTS, create_topics, topic_name
 
 log = logging.getLogger(__name__)
@@ -49,8 +49,8 @@ class Relay:
     async def run(self) -> None:
         """Relay until cancelled, and then send what is held."""
         settings, backlog = self._settings, self._backlog
-        partitions = (await create_topics(settings))[EVENTS]
         feed = Feed(settings.bluesky_url, settings.bluesky_silence, backlog, self._cursor.time)
+        partitions = (await create_topics(settings))[EVENTS]
         sender = asyncio.create_task(self._keep_sending(partitions))
         readers: list[asyncio.Task[None]] = [asyncio.create_task(feed.run())]
         if backlog.followers is not None:
@@ -82,7 +82,7 @@ class Relay:
     async def _keep_sending(self, partitions: int | None) -> None:
         while True:
             try:
-                # A broker that comes back may have lost the topics, and the producer's id.
+                # `send` waits out an outage, but a broker may come back without the topics.
                 partitions = partitions or (await create_topics(self._settings))[EVENTS]
                 async with open_producer(self._settings) as producer:
                     return await self._send_steps(producer, partitions)
@@ -94,12 +94,17 @@ class Relay:
                 log.warning("Kafka failed: %s. Trying again in %.1f s.", cause, pause)
             await asyncio.sleep(pause)
 
-    async def _send_steps(self, producer: AIOKafkaProducer, partitions: int) -> None:
+    async def _send_steps(self, producer: Producer, partitions: int) -> None:
         while True:
             step = self._unacknowledged or self._backlog.take(everything=self._stopping)
             if step is not None and (step[0] or step[1] != self.sent.time):
                 events, time = self._unacknowledged = step
-                await send(producer, self._messages(events, time, partitions))
+                if self._cursor.time is None:  # Or a crash during the first send would lose it.
+                    first = min([time, *(event.time for event in events)])
+                    await asyncio.to_thread(self._cursor.save, first)
+                gaps = self._backlog.gaps.copy()
+                await send(producer, self._messages(gaps, events, time, partitions))
+                del self._backlog.gaps[: len(gaps)]
                 self._unacknowledged = None
                 self._backlog.acknowledge(events)
                 self._backoff.reset()
@@ -111,10 +116,11 @@ class Relay:
                 return
 
     def _messages(
-        self, events: list[Event], time: float, partitions: int
+        self, gaps: list[tuple[float, float]], events: list[Event], time: float, partitions: int
     ) -> dict[tuple[str, int], list[Pair]]:
         keys = [str(event.cascade_id).encode() for event in events]
-        own: list[list[Pair]] = [[] for _ in range(partitions)]
+        missed = [encode_control(Control("gap", start, until=end)) for start, end in gaps]
+        own: list[list[Pair]] = [[(None, gap) for gap in missed] for _ in range(partitions)]
         places = partitions_of(keys, partitions).tolist()
         for key, event, place in zip(keys, events, places, strict=True):
             own[place].append((key, _encode(event)))

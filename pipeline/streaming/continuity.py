@@ -1,40 +1,63 @@
-"""Whether a partition of the events topic still is the log that the stored state came from."""
+"""Whether a partition of a topic still is the log that a stored position came from."""
 
 import asyncio
-from typing import Any
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaClient, TopicPartition
+from aiokafka.client import ConnectionGroup
 from aiokafka.errors import OffsetOutOfRangeError, UnknownTopicOrPartitionError, for_code
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest, OffsetResetStrategy
 from aiokafka.record.memory_records import MemoryRecords
 
-from pipeline.streaming.batch import fingerprint
+from pipeline.streaming.batch import fingerprint, leader_epoch
+from pipeline.streaming.topic_ids import topic_id
+
+T = TypeVar("T")
 
 _LOOKS = 5  # A new leader can hide its newest messages for a moment.
 _SECONDS = 10.0
 
 
 class Log:
-    """One partition, asked directly: a consumer would hide an offset out of range by seeking."""
+    """One partition, asked directly: a consumer would hide an offset out of range by seeking.
+
+    It asks on a connection of its own, as a broker answers one connection's requests in order, and
+    a producer that shares the client must not wait behind it.
+    """
 
     def __init__(self, client: AIOKafkaClient, topic: str, partition: int) -> None:
         self._client, self._place = client, TopicPartition(topic, partition)
 
     async def first_offset(self) -> int:
         """Of the oldest message that Kafka still holds."""
-        topic, partition = self._place
-        wanted = [(topic, [(partition, OffsetResetStrategy.EARLIEST)])]
-        return max(int((await self._ask(OffsetRequest(-1, 0, wanted)))[-1]), 0)
+        return await self._listed(OffsetResetStrategy.EARLIEST, committed=False)
 
     async def end_offset(self) -> int:
         """After the newest message that a reader may see."""
-        topic, partition = self._place
-        wanted = [(topic, [(partition, OffsetResetStrategy.LATEST)])]
-        listed = max(int((await self._ask(OffsetRequest(-1, 1, wanted)))[-1]), 0)
+        listed = await self._listed(OffsetResetStrategy.LATEST, committed=True)
         # Tansu lists an offset inside its last batch, but gives the true one with a fetch.
-        fetched = await self._ask(FetchRequest(100, 1, 1, 1, [(topic, [(partition, listed, 1)])]))
-        return max(listed, int(fetched[3]))
+        return max(listed, int((await self._fetch(listed, 0))["last_stable_offset"]))
+
+    async def topic_id(self) -> str | None:
+        return await self._of_leader(lambda node: topic_id(self._client, node, self._place.topic))
+
+    async def fork(self, offset: int, epoch: int | None) -> int:
+        """Where the messages that were never read begin, in a log that lost its end.
+
+        It had been read up to `offset`, and nothing read was of a leader later than `epoch`.
+        Whatever was written after the loss is of a later leader, and epochs only rise along a log.
+        """
+        low, high = await self.first_offset(), min(offset, await self.end_offset())
+        while epoch is not None and low < high:
+            middle = (low + high) // 2
+            data = (await self._fetch(middle))["message_set"]
+            if data and leader_epoch(data) > epoch:
+                high = middle
+            else:
+                low = middle + 1
+        return high
 
     async def fault(self, offset: int, last: int | None) -> str | None:
         """Why reading cannot go on at `offset`, after a message whose fingerprint was `last`."""
@@ -63,18 +86,39 @@ class Log:
         return f"{where} ends before offset {offset:,}, which was read from it earlier"
 
     async def _message_from(self, offset: int) -> Any:
-        topic, partition = self._place
-        # A broker sends one whole batch, however small the limit.
-        wanted = [(topic, [(partition, offset, 1024)])]
-        batches = MemoryRecords((await self._ask(FetchRequest(300, 1, 1024, 0, wanted)))[-1] or b"")
+        batches = MemoryRecords((await self._fetch(offset))["message_set"] or b"")
         while batches.has_next():
             for record in batches.next_batch():
                 if record.offset >= offset:
                     return record
         return None
 
-    async def _ask(self, request: Any) -> Any:
-        """The partition's part of the leader's answer."""
+    async def _listed(self, which: int, committed: bool) -> int:
+        wanted = [(self._place.topic, [(self._place.partition, which)])]
+        return max(int((await self._ask(OffsetRequest(-1, int(committed), wanted)))["offset"]), 0)
+
+    async def _fetch(self, offset: int, least: int = 1) -> dict[str, Any]:
+        """A broker sends one whole batch, however small the limit. With `least` 0 it never waits."""
+        size = max(1024 * least, 1)
+        wanted = [(self._place.topic, [(self._place.partition, offset, size)])]
+        return await self._ask(FetchRequest(300, least, size, int(not least), wanted))
+
+    async def _ask(self, request: Any) -> dict[str, Any]:
+        """The partition's part of the leader's answer, by the names of its fields."""
+
+        async def ask(node: int) -> dict[str, Any]:
+            reply = await self._client.send(node, request, group=ConnectionGroup.COORDINATION)
+            if not (reply.topics and reply.topics[0][1]):  # As from Tansu, when short of time.
+                raise TimeoutError
+            topics = reply.SCHEMA.fields[reply.SCHEMA.names.index("topics")].array_of
+            answer = dict(zip(topics.fields[1].array_of.names, reply.topics[0][1][0], strict=True))
+            if answer["error_code"]:
+                raise for_code(answer["error_code"])(self._place.topic)
+            return answer
+
+        return await self._of_leader(ask)
+
+    async def _of_leader(self, ask: Callable[[int], Awaitable[T]]) -> T:
         async with asyncio.timeout(_SECONDS):
             leader = self._client.cluster.leader_for_partition(self._place)
             if leader in (None, -1):
@@ -84,20 +128,14 @@ class Log:
             if leader in (None, -1):
                 raise UnknownTopicOrPartitionError(self._place.topic)
             try:
-                topics = (await self._client.send(leader, request)).topics
-                if not (topics and topics[0][1]):  # As from Tansu, when it is short of time.
-                    raise TimeoutError
-                answer = topics[0][1][0]
-                if answer[1]:
-                    raise for_code(answer[1])(self._place.topic)
-            except Exception:
+                return await ask(leader)
+            except BaseException:
                 self._client.force_metadata_update()  # The leader may have changed.
                 raise
-        return answer
 
 
 def remedy(fault: str) -> str:
     return (
-        f"{fault}. If the topic was made anew or cut short, `hawkes state resync` keeps the open "
-        "cascades and goes on from its oldest message; `hawkes state reset` starts afresh"
+        f"{fault}. `hawkes state resync` keeps the open cascades, and goes on from the first "
+        "message that was not counted; `hawkes state reset` rebuilds them from what Kafka holds"
     )

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from hawkes_core._jit import borrowing
 from pipeline.sources.spans import Spans
-from pipeline.streaming.batch import Batch
+from pipeline.streaming.batch import Batch, leader_epoch
 
 # Base offset, length, magic, attributes, first and last timestamp, and count of records.
 _HEADER = struct.Struct(">qi4xb4xh4xqq14xi")
@@ -33,6 +33,7 @@ class Whole(NamedTuple):
     raw: memoryview | None
     records: list[Any]
     """As aiokafka unpacks them, in place of `raw`: for few, compressed or old-format records."""
+    leader_epoch: int = -1
     wanted: int = 0
     """The first offset that was asked for."""
 
@@ -45,12 +46,13 @@ class _WholeBatch:
         return getattr(self._batch, name)
 
     def __iter__(self) -> Any:
+        epoch = leader_epoch(self._raw)
         if self._raw[16] == 2:
             _, _, _, attributes, _, _, count = _HEADER.unpack_from(self._raw)
             if _FEW < count < len(self._raw) and not attributes & _CODEC:
-                return iter([Whole(self._batch.next_offset - 1, self._raw, [])])
+                return iter([Whole(self._batch.next_offset - 1, self._raw, [], epoch)])
         records = list(self._batch)
-        return iter([Whole(records[-1].offset, None, records)] if records else [])
+        return iter([Whole(records[-1].offset, None, records, epoch)] if records else [])
 
     def __next__(self) -> Any:
         return next(self._batch)  # Only for a transaction's marker.
@@ -97,7 +99,8 @@ def as_batch(partition: int, start: int | None, wholes: Sequence[Whole]) -> Batc
     data = b"".join([data for data, _ in parts])
     keys, values = Spans(data, *table[_KEY:_VALUE]), Spans(data, *table[_VALUE:])
     start = int(table[_OFFSET, 0]) if start is None else start
-    return Batch(partition, start, table[_OFFSET], keys, values, table[_TIMESTAMP])
+    columns = (table[_OFFSET], keys, values, table[_TIMESTAMP])
+    return Batch(partition, start, *columns, wholes[-1].leader_epoch)
 
 
 def _from_records(records: list[Any]) -> tuple[bytes, Table]:

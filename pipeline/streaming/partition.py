@@ -21,6 +21,7 @@ from contextlib import suppress
 from typing import Any
 
 from aiokafka.errors import KafkaError
+from msgspec.structs import replace
 
 from pipeline.engine.engine import Engine
 from pipeline.engine.results import Changes, Counts
@@ -59,6 +60,7 @@ class Partition:
         self._heard_at = self._checked_at = self._ticked_at = time.monotonic()
         self._warned_at = -math.inf
         self._storing: deque[asyncio.Task[None]] = deque()
+        self._ticking: asyncio.Task[None] | None = None
 
     async def recover(self) -> None:
         """Take the partition over, and finish what its last owner left."""
@@ -94,10 +96,15 @@ class Partition:
     async def process(self, batch: Batch) -> bool:
         """Take a batch. False asks for the messages from `claim.offset` again."""
         # Step 1. A consumer whose offset is out of range jumps to the oldest message.
-        if batch.offsets[0] != batch.start or time.monotonic() - self._checked_at > _CHECK_EVERY:
+        # A new leader may lack the old one's last messages, and have others in their place.
+        epoch = batch.leader_epoch if batch.leader_epoch >= 0 else None
+        doubtful = batch.offsets[0] != batch.start or epoch != self._bookmark.leader_epoch
+        if doubtful or time.monotonic() - self._checked_at > _CHECK_EVERY:
             await self._check_log()
         if batch.start > self._offset:
             return False
+        if batch.end > self._offset:
+            self._bookmark = replace(self._bookmark, leader_epoch=epoch)
         self._services.learner.note_batch(len(batch.offsets))
         count = _MOST_MESSAGES
         while batch.end > self._offset:
@@ -130,13 +137,17 @@ class Partition:
         idle_for = now - max(self._heard_at, self._ticked_at)
         place = (self.claim.offset, self.claim.bookmark.delay)
         control = idle_control(self.engine, *place, idle_for, time.time())
-        if control is not None and services.settings.idle_ticks:
+        under_way = self._ticking is not None and not self._ticking.done()
+        if control is not None and services.settings.idle_ticks and not under_way:
+            # Apart, so that no other partition waits for it. Its `after` makes it safe when late.
             self._ticked_at = now
-            try:
-                message = (None, encode_control(control))
-                await send(services.producer, {(self._topic, self._number): [message]})
-            except (KafkaError, TimeoutError) as error:  # The next one will do as well.
-                self._warn(f"cannot write a tick to {self._topic} ({error!r})")
+            self._ticking = asyncio.create_task(self._tick(encode_control(control)))
+
+    async def _tick(self, value: bytes) -> None:
+        try:
+            await send(self._services.producer, {(self._topic, self._number): [(None, value)]})
+        except (KafkaError, UserError) as error:  # The next one will do as well.
+            self._warn(f"cannot write a tick to {self._topic} ({error!r})")
 
     async def _run(self, batch: Batch) -> Outcome | None:
         """None if it failed, and should be tried in smaller parts."""
@@ -212,11 +223,14 @@ class Partition:
     async def _check_log(self) -> None:
         await self.finish()
         place = (self.claim.offset, self.claim.bookmark.last)
+        topic_id = self._bookmark.topic_id if self.claim.bookmark.last else None
+        topic_id = topic_id or await self._services.persist(self.log.topic_id)
         if fault := await self._services.persist(lambda: self.log.fault(*place)):
             # Another owner may have read on, while this one was frozen.
             if not await self._services.call_redis(self._tables.holds, self.claim):
                 raise Fenced
             raise UserError(remedy(fault))
+        self._bookmark = replace(self._bookmark, topic_id=topic_id)
         self._checked_at = time.monotonic()
 
     def _warn(self, text: str) -> None:

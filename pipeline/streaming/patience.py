@@ -10,7 +10,7 @@ import redis
 from aiokafka.errors import KafkaError
 
 from pipeline.errors import UserError
-from pipeline.tables.failures import may_pass
+from pipeline.tables.failures import cause, may_pass
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -31,19 +31,19 @@ async def persist(
             return await attempt()
         except (redis.RedisError, KafkaError, TimeoutError) as error:
             service = "Redis" if isinstance(error, redis.RedisError) else "Kafka"
-            cause = f"{service} failed: {str(error).rstrip('.') or 'no answer'}"
+            said = f"{service} failed: {cause(error) or 'no answer'}"
             if not (
                 isinstance(error, TimeoutError)
                 or getattr(error, "retriable", False)
                 or may_pass(error)
             ):
-                raise UserError(f"{cause}; a new worker goes on from the last commit") from None
+                raise UserError(f"{said}; a new worker goes on from the last commit") from None
             if give_up():
-                log.warning("%s. The next worker goes on from the last commit.", cause)
+                log.warning("%s. The next worker goes on from the last commit.", said)
                 raise Interrupted from None
             if (now := time.monotonic()) >= quiet_until.get(service, now):
                 quiet_until[service] = now + pause
-                log.warning("%s. Trying again in %g s.", cause, pause)
+                log.warning("%s. Trying again in %g s.", said, pause)
         await asyncio.sleep(pause)
         pause = min(2 * pause, 2.0)
 

@@ -17,7 +17,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError, KafkaTimeoutError
 
 from pipeline.errors import UserError
@@ -32,7 +32,7 @@ from pipeline.streaming.dead_letters import dead_letter
 from pipeline.streaming.origin import Origin, check_origin
 from pipeline.streaming.partitioners import partitions_of
 from pipeline.streaming.patience import persist
-from pipeline.streaming.producer import Pair, open_producer, send
+from pipeline.streaming.producer import Pair, Producer, open_producer, send
 from pipeline.streaming.security import client_options
 from pipeline.streaming.topics import DEAD_LETTERS, EVENTS, FETCH_OPTIONS, create_topics, topic_name
 
@@ -207,7 +207,7 @@ class _Reader:
 @dataclass(slots=True)
 class _Writer:
     settings: Settings
-    producer: AIOKafkaProducer
+    producer: Producer
     partitions: dict[str, int]
 
     async def write(self, events: Events, letters: list[Pair]) -> None:
@@ -215,11 +215,13 @@ class _Writer:
         pairs = zip(
             map(keys.__getitem__, events.cascade.tolist()), encode_events(events), strict=True
         )
-        await self._send(self._place(EVENTS, list(pairs)) | self._place(DEAD_LETTERS, letters))
+        outgoing = self._place(EVENTS, list(pairs)) | self._place(DEAD_LETTERS, letters)
+        await send(self.producer, outgoing)
 
     async def end(self) -> None:
         name, marker = topic_name(self.settings, EVENTS), encode_control(Control("end", None, True))
-        await self._send({(name, n): [(None, marker)] for n in range(self.partitions[EVENTS])})
+        numbers = range(self.partitions[EVENTS])
+        await send(self.producer, {(name, n): [(None, marker)] for n in numbers})
 
     def _place(self, topic: str, pairs: list[Pair]) -> _Outgoing:
         name, outgoing = topic_name(self.settings, topic), defaultdict(list)
@@ -227,9 +229,6 @@ class _Writer:
         for place, pair in zip(places.tolist(), pairs, strict=True):
             outgoing[name, place].append(pair)
         return outgoing
-
-    async def _send(self, outgoing: _Outgoing) -> None:
-        await _patiently(lambda: send(self.producer, outgoing))
 
 
 async def _patiently(attempt: Callable[[], Awaitable[T]]) -> T:

@@ -54,7 +54,9 @@ async def _fault(settings: Settings, host: str, port: int) -> str | None:
         return fault
     try:
         connection = await create_conn(host, port, request_timeout_ms=_PROBE_MS, **options)
-    except (errors.UnsupportedSaslMechanismError, errors.IllegalSaslStateError):
+    except errors.IllegalSaslStateError:
+        return "it takes no login on this port; use its SASL port, or set --kafka-sasl none"
+    except errors.UnsupportedSaslMechanismError:
         return f"it does not offer {settings.kafka_sasl.upper()} on this port; check --kafka-sasl"
     except UnicodeError:  # A name that no host can have.
         return None

@@ -8,15 +8,16 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
-from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError
 from redis import Redis
 
+from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.streaming.homes import Homes
 from pipeline.streaming.learner import Learner
 from pipeline.streaming.partitioners import partitions_of
 from pipeline.streaming.patience import persist
-from pipeline.streaming.producer import Pair, send
+from pipeline.streaming.producer import Pair, Producer, send
 from pipeline.streaming.topics import EVENTS, topic_name
 from pipeline.tables.partition import Letters
 
@@ -29,7 +30,7 @@ class Services:
 
     settings: Settings
     redis: Redis
-    producer: AIOKafkaProducer
+    producer: Producer
     partition_counts: Mapping[str, int]
     thread: Executor
     learner: Learner
@@ -58,4 +59,8 @@ class Services:
             for place in np.unique(places).tolist():
                 own = map(pairs.__getitem__, np.flatnonzero(places == place).tolist())
                 messages[topic_name(self.settings, page.topic), place] += own
-        await self.persist(lambda: send(self.producer, messages))
+        try:
+            await send(self.producer, messages, lambda: self.stopping)
+        except KafkaError as error:
+            cause = f"Kafka failed: {error}"
+            raise UserError(f"{cause}; a new worker goes on from the last commit") from None

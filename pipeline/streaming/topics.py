@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
@@ -18,6 +19,9 @@ log = logging.getLogger(__name__)
 
 _REQUEST_MS = 15_000
 _LARGEST_BATCH = 1_000_000  # Bytes. The producer stays below this, and Kafka's default is above.
+_BROKERS_SECONDS = 60.0  # For which a cluster that is starting is waited for.
+_DAY = 86400.0
+_SET_ON_TOPIC = 1  # The source of a value that is not the broker's default.
 _FORBIDDEN = (errors.TopicAuthorizationFailedError, errors.ClusterAuthorizationFailedError)
 
 EVENTS, PREDICTIONS, ALERTS, DEAD_LETTERS = TOPICS = (
@@ -46,7 +50,7 @@ async def create_topics(settings: Settings) -> dict[str, int]:
     async with _admin(settings) as admin:
         # Asking after a topic by name would let the broker create it, with its own defaults.
         if missing := set(names.values()) - set(await admin.list_topics()):
-            await _create(admin, sorted(missing), settings.partitions)
+            await _create(admin, sorted(missing), settings)
         for _ in range(100):  # A new topic takes a moment to reach every broker.
             counts = await _partition_counts(admin)
             if all(counts.get(name) for name in names.values()):
@@ -62,14 +66,88 @@ async def count_partitions(settings: Settings, topic: str) -> int:
         return (await _partition_counts(admin)).get(topic_name(settings, topic), 0)
 
 
-async def _create(admin: AIOKafkaAdminClient, names: list[str], partitions: int) -> None:
-    replicas = min(3, len((await admin.describe_cluster())["brokers"]))
-    configs = {"cleanup.policy": "delete"}  # Whatever the cluster's default is.
-    if replicas == 3:  # With Kafka's default of 1, acks=all may mean the leader alone.
+async def set_retention(settings: Settings) -> None:
+    """Give the topics, which must exist, the retention of the settings."""
+    names, wanted = [topic_name(settings, topic) for topic in TOPICS], _retention(settings)
+    async with _admin(settings) as admin:
+        replies = await admin.describe_configs(
+            [ConfigResource(ConfigResourceType.TOPIC, name) for name in names]
+        )
+        changed = []
+        for code, said, _, name, entries in (one for reply in replies for one in reply.resources):
+            _check_retention(name, code, said)
+            # This request resets whatever it does not name.
+            own = {key: value for key, value, _, source, *_ in entries if source == _SET_ON_TOPIC}
+            if own | wanted != own:
+                changed.append(ConfigResource(ConfigResourceType.TOPIC, name, own | wanted))
+        for reply in await admin.alter_configs(changed) if changed else ():
+            for code, said, _, name in reply.resources:
+                _check_retention(name, code, said)
+
+
+def _check_retention(name: str, code: int, said: str | None) -> None:
+    if code:
+        cause = said or errors.for_code(code).__name__
+        raise UserError(f"Kafka would not set the retention of {name}: {cause}")
+
+
+def _retention(settings: Settings) -> dict[str, str]:
+    # A rebuild needs every event of the open cascades, and of those that closed during the outage.
+    seconds = min(settings.retention or max(2 * settings.horizon, 14 * _DAY), 1e12)
+    # Kafka deletes only whole files, and by default a file spans a week.
+    span = min(max(seconds / 10, 60.0), _DAY)
+    return {"retention.ms": f"{max(seconds * 1000, 1):.0f}", "segment.ms": f"{span * 1000:.0f}"}
+
+
+async def _create(admin: AIOKafkaAdminClient, names: list[str], settings: Settings) -> None:
+    """A topic keeps its replicas for good, so brokers that are still starting are waited for."""
+    running = await _count_brokers(admin)
+    promised = settings.replicas or await _replicas_of_groups(admin)
+    replicas = settings.replicas or min(3, max(running, promised or settings.kafka.count(",") + 1))
+    if await _try_to_create(admin, names, settings, replicas):
+        return
+    log.warning("Waiting for %d brokers, as each topic gets that many replicas.", replicas)
+    deadline = time.monotonic() + _BROKERS_SECONDS
+    while time.monotonic() < deadline:
+        await asyncio.sleep(0.5)
+        if await _try_to_create(admin, names, settings, replicas):
+            return
+    running = await _count_brokers(admin)
+    shortage = f"the topics should have {replicas} replicas, and Kafka has brokers for {running}"
+    # The addresses of --kafka are only a hint: several may name one broker.
+    if promised or not await _try_to_create(admin, names, settings, running):
+        raise UserError(f"{shortage}; start the others, or set --replicas {running}")
+    log.warning("By --kafka, %s. They were created with that many.", shortage)
+
+
+async def _count_brokers(admin: AIOKafkaAdminClient) -> int:
+    return len((await admin.describe_cluster())["brokers"])
+
+
+async def _replicas_of_groups(admin: AIOKafkaAdminClient) -> int | None:
+    """The brokers without which the cluster starts no consumer group, if it will say."""
+    key, broker = "offsets.topic.replication.factor", str(admin._client.get_random_node())
+    with suppress(errors.KafkaError, TimeoutError, ValueError):
+        asked = ConfigResource(ConfigResourceType.BROKER, broker, {key: None})
+        for reply in await admin.describe_configs([asked]):
+            for name, value, *_ in (entry for *_, own in reply.resources for entry in own):
+                if name == key:
+                    return int(value)
+    return None
+
+
+async def _try_to_create(
+    admin: AIOKafkaAdminClient, names: list[str], settings: Settings, replicas: int
+) -> bool:
+    """False if there are too few brokers."""
+    configs = {"cleanup.policy": "delete", **_retention(settings)}  # Whatever the defaults are.
+    if replicas >= 3:  # With Kafka's default of 1, acks=all may mean the leader alone.
         configs["min.insync.replicas"] = "2"
-    wanted = [NewTopic(name, partitions, replicas, topic_configs=configs) for name in names]
+    wanted = [NewTopic(name, settings.partitions, replicas, None, configs) for name in names]
     for name, code, *said in (await admin.create_topics(wanted)).topic_errors:
-        if (error := errors.for_code(code)) in _FORBIDDEN:
+        if (error := errors.for_code(code)) is errors.InvalidReplicationFactorError:
+            return False
+        if error in _FORBIDDEN:
             raise UserError(
                 f"this Kafka user may not create {name}, and does not see {', '.join(names)}; "
                 "have them created and allow it Describe on them, or allow it Create"
@@ -78,14 +156,16 @@ async def _create(admin: AIOKafkaAdminClient, names: list[str], partitions: int)
             cause = ": ".join(filter(None, [error.__name__, *said]))
             raise UserError(
                 f"Kafka would not create the topic {name} ({cause}); "
-                "create it yourself, or change --prefix or --partitions"
+                "create it yourself, or change --prefix, --partitions or --replicas"
             )
+    return True
 
 
 async def _warn_of_risks(admin: AIOKafkaAdminClient, settings: Settings) -> None:
     topics = {topic_name(settings, topic): topic for topic in TOPICS}
     try:
         described = [found for found in await admin.describe_topics() if found["topic"] in topics]
+        wanted = settings.replicas or min(3, await _count_brokers(admin))
         replies = await admin.describe_configs(
             [ConfigResource(ConfigResourceType.TOPIC, name) for name in topics]
         )
@@ -101,6 +181,12 @@ async def _warn_of_risks(admin: AIOKafkaAdminClient, settings: Settings) -> None
     for found in described:
         name = found["topic"]
         replicas = min((len(part["replicas"]) for part in found["partitions"]), default=1)
+        if replicas < wanted:
+            log.warning(
+                "The topic %s has %d of %d replicas, so a broker's failure may lose messages; "
+                "add some with kafka-reassign-partitions, or accept it with --replicas %d.",
+                *(name, replicas, wanted, replicas),
+            )
         for risk in risks(topics[name], configs.get(name, {}), replicas, settings.horizon):
             log.warning("The topic %s %s.", name, risk)
 
@@ -127,10 +213,10 @@ def risks(topic: str, config: Mapping[str, str], replicas: int, horizon: float) 
             "is compacted, so Kafka will drop all but the last event of each cascade; "
             "set its cleanup.policy to delete"
         )
-    if 0 <= (kept := number("retention.ms") / 1000) < horizon:
+    if 0 <= (kept := number("retention.ms") / 1000) <= horizon:
         yield (
-            f"keeps events for {name_duration(kept)}, less than the horizon "
-            f"({name_duration(horizon)}), so lost state cannot be rebuilt; raise its retention.ms"
+            f"keeps events for {name_duration(kept)}, and rebuilding lost state takes more than "
+            f"the horizon ({name_duration(horizon)}); raise its retention.ms"
         )
     if number("retention.bytes") >= 0:
         yield "is limited by retention.bytes, so a backlog may be deleted before it is read"

@@ -17,3 +17,7 @@ class Bookmark(msgspec.Struct):
     """Events that were sent on to another partition."""
     failures: int = 0
     """Messages in a row on which the worker failed."""
+    topic_id: str | None = None
+    """Of the topic that was read."""
+    leader_epoch: int | None = None
+    """No message that was read was written by a later leader of the partition."""

@@ -16,13 +16,16 @@ import redis
 from redis import exceptions, sentinel
 from redis.backoff import NoBackoff
 from redis.cluster import ClusterNode
+from redis.crc import key_slot
 from redis.retry import Retry
+from redis.utils import str_if_bytes
 
 from pipeline.tables.address import Address
-from pipeline.tables.failures import cause, may_pass, refused, waiting
+from pipeline.tables.failures import cause, may_pass, refused, undone, waiting
 
 _SENTINEL_REPLY_SECONDS = 2.0
 _ASK_SENTINEL_EVERY = 1.0
+_PRIMARY = "SENTINEL GET-MASTER-ADDR-BY-NAME"
 _SEND_BYTES = 1 << 20  # The timeout is for each send, however slow the link.
 
 
@@ -39,10 +42,11 @@ class Client(redis.Redis):
 
     patient = False
     """Whether a call that Redis refuses for now waits, and is sent again."""
+    _worth_waiting = staticmethod(refused)
 
     def execute_command(self, *arguments: Any, **options: Any) -> Any:
         if self.patient:
-            return waiting(lambda: self._attempt(*arguments, **options), refused)
+            return waiting(lambda: self._attempt(*arguments, **options), self._worth_waiting)
         return self._attempt(*arguments, **options)
 
     def _attempt(self, *arguments: Any, **options: Any) -> Any:
@@ -80,25 +84,41 @@ def _single_try() -> dict[str, Any]:
     return {"retry": Retry(NoBackoff(), 0), "command_packer": _Packer()}
 
 
-class _Sentinels(sentinel.Sentinel):
-    def discover_master(self, service_name: str) -> Any:
-        try:
-            return super().discover_master(service_name)
-        except sentinel.MasterNotFoundError:  # Its text lists every option of every connection.
-            raise sentinel.MasterNotFoundError(
-                "no Sentinel that answers knows of a primary that is up"
-            ) from None
+class _Sentinels:
+    """In place of redis-py's, which reorders its list in a way that is not safe among threads."""
+
+    def __init__(self, clients: list[Any]) -> None:
+        self.clients, self._first = clients, 0
+
+    def discover_master(self, name: str) -> tuple[str, int]:
+        first, fault = self._first, "none knows the name in --redis"
+        for step in range(len(self.clients)):
+            number = (first + step) % len(self.clients)
+            try:
+                place = self.clients[number].execute_command(_PRIMARY, name)
+            except redis.RedisError as error:
+                fault = cause(error)
+                continue
+            if place:
+                self._first = number
+                return str_if_bytes(place[0]), int(place[1])
+        raise sentinel.MasterNotFoundError(f"no Sentinel names a primary ({fault})")
+
+    def doubt(self) -> None:
+        """Ask another first, as this one may be cut off from the news."""
+        self._first += 1
 
 
 class SentinelClient(Client):
     """The primary that the Sentinels name."""
 
+    _worth_waiting = staticmethod(undone)
+
     def __init__(self, address: Address, timeouts: dict[str, float]) -> None:
         brief = dict.fromkeys(timeouts, _SENTINEL_REPLY_SECONDS)
-        self._sentinels = _Sentinels([])
-        self._sentinels.sentinels = [
-            server_client(brief | address.first_options | place) for place in address.places
-        ]
+        self._sentinels = _Sentinels(
+            [server_client(brief | address.first_options | place) for place in address.places]
+        )
         kind = sentinel.SentinelManagedSSLConnection if address.tls else None
         options = _single_try() | timeouts | address.options
         options["connection_class"] = kind or sentinel.SentinelManagedConnection
@@ -119,14 +139,13 @@ class SentinelClient(Client):
         try:
             return super()._attempt(*arguments, **options)
         except redis.RedisError as error:
-            if may_pass(error):  # This Sentinel may be cut off from the news.
-                first, *others = self._sentinels.sentinels
-                self._sentinels.sentinels = [*others, first]
+            if may_pass(error):
+                self._sentinels.doubt()
             raise
 
     def close(self) -> None:
         super().close()
-        for one in self._sentinels.sentinels:
+        for one in self._sentinels.clients:
             one.close()
 
 
@@ -156,7 +175,7 @@ class ClusterClient(redis.RedisCluster):
 
     def execute_command(self, *arguments: Any, **options: Any) -> Any:
         if self.patient:
-            return waiting(lambda: self._attempt(*arguments, **options), refused)
+            return waiting(lambda: self._attempt(*arguments, **options), undone)
         return self._attempt(*arguments, **options)
 
     def _attempt(self, *arguments: Any, **options: Any) -> Any:
@@ -170,6 +189,12 @@ class ClusterClient(redis.RedisCluster):
 
     def register_script(self, script: Any) -> Any:
         return _Script(self, script)
+
+    def determine_slot(self, *arguments: Any) -> Any:
+        """A script's first key says it. The server checks the rest, and a commit has thousands."""
+        if arguments[0] in ("EVAL", "EVALSHA") and arguments[2]:
+            return key_slot(self.encoder.encode(arguments[3]))
+        return super().determine_slot(*arguments)
 
     def get_node(self, host: Any = None, port: Any = None, node_name: Any = None) -> Any:
         """Also a new node, which is not listed until its first slot has finished moving in."""

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import redis
 from redis import exceptions
+from redis.sentinel import MasterNotFoundError
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -25,15 +26,24 @@ _REFUSAL_TEXT = re.compile(
     r"(^|^Transaction discarded because of: |^Error running script .*: -)"
     r"(BUSY|MISCONF|NOREPLICAS|MASTERDOWN|READONLY|LOADING|CLUSTERDOWN|TRYAGAIN|UNBLOCKED) "
 )
+_UNSENT_TEXT = re.compile(r"(Error( \S+)?|Timeout) connecting to ")
 
 
 def refused(error: Exception) -> bool:
     """Whether Redis turned the call down for now. It did nothing, so any call may be repeated."""
     if isinstance(error, _REFUSALS):
         return True
+    if isinstance(error, redis.ConnectionError):  # Sentinel's client reports READONLY as this.
+        return str(error) == "The previous master is now a slave"
     # A pipeline puts the command first, and that may hold a user's text.
     said = str(error).rpartition(" of pipeline caused error: ")[2]
     return isinstance(error, redis.ResponseError) and bool(_REFUSAL_TEXT.match(said))
+
+
+def undone(error: Exception) -> bool:
+    """Whether the call was refused, or found no server to go to, as happens during a failover."""
+    unsent = isinstance(error, MasterNotFoundError) or _UNSENT_TEXT.match(str(error))
+    return bool(unsent) or refused(error)
 
 
 def may_pass(error: Exception) -> bool:

@@ -1,5 +1,6 @@
 """One partition's keys in Redis, as its owner reads and writes them."""
 
+import secrets
 from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from pipeline.tables.topic import TopicTable
 
 LAYOUT = 1
 _CLAIM_FIELDS = ("epoch", "commits", "offset", "bookmark")
+_MOST_STEP = 2**20  # In microseconds, so the clock soon passes an epoch again.
 _PAGE = 1000  # Items to a command, so that none holds Redis up.
 
 
@@ -74,7 +76,8 @@ class PartitionTables:
 
     def claim(self) -> tuple[Claim, Claim]:
         """Take the partition over. Returns the last claim, which is now fenced, and the new one."""
-        status, *values = self._claim([self._meta, self._rows, self._closed], [LAYOUT])
+        step = 1 + secrets.randbelow(_MOST_STEP)
+        status, *values = self._claim([self._meta, self._rows, self._closed], [LAYOUT, step])
         if status == b"layout":
             raise self._other_layout(values[0])
         self._check(status)
@@ -94,7 +97,9 @@ class PartitionTables:
 
     def move(self, claim: Claim, offset: int) -> Claim:
         """Go on from `offset` of a log that is not the one read so far."""
-        bookmark = msgspec.structs.replace(claim.bookmark, last=None)
+        bookmark = msgspec.structs.replace(
+            claim.bookmark, last=None, topic_id=None, leader_epoch=None
+        )
         self._check(
             self._move([self._meta], [*claim[:2], offset, msgspec.msgpack.encode(bookmark)])
         )

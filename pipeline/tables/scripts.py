@@ -16,9 +16,10 @@ if stored and stored ~= layout then return {'layout', stored} end
 if redis.call('HEXISTS', meta, 'writing') == 1 then return {'torn'} end
 if not stored and redis.call('EXISTS', KEYS[2], KEYS[3]) > 0 then return {'orphaned'} end
 local before = redis.call('HMGET', meta, 'epoch', 'commits', 'offset', 'bookmark')
--- By the clock too, so that a server that was emptied or set back gives no epoch twice.
+-- A server that was emptied, set back or replaced must give no epoch twice. The clock sees to that,
+-- and the caller's random step does where the clock is behind the stored epoch.
 local now = redis.call('TIME')
-local epoch = math.max((tonumber(before[1]) or 0) + 1, now[1] * 1000000 + now[2])
+local epoch = math.max((tonumber(before[1]) or 0) + ARGV[2], now[1] * 1000000 + now[2])
 redis.call('HSET', meta, 'epoch', string.format('%.0f', epoch), 'layout', layout,
   'commits', before[2] or 0, 'offset', before[3] or 0)
 return {'ok', epoch, before}

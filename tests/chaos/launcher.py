@@ -1,6 +1,6 @@
 """Runs `hawkes worker` with traps around its commit steps, so the product needs no test hooks.
 
-A pipe joins each worker to its cluster. A trap comes down it as (point, action), and springs once.
+A pipe joins each worker to its pipeline. A trap comes down it as (point, signal), and springs once.
 Notes go up it as (time, what, detail, began): each write, each fenced write and each sprung trap.
 """
 
@@ -12,8 +12,6 @@ import signal
 import sys
 import threading
 import time
-
-from aiokafka.errors import NotEnoughReplicasError
 
 _pipe = _trap = None
 _lock = threading.RLock()
@@ -39,7 +37,12 @@ def work(pipe, log, arguments):
 @functools.cache
 def prepare():
     """Set the traps, then load all that a worker needs. Returns the command line's `main`."""
+    from pipeline.streaming.topics import FETCH_OPTIONS
     from pipeline.tables.partition import PartitionTables
+
+    # A fetch still returns as soon as there is a message. Twenty workers that each asked three
+    # brokers twenty times a second would take up the whole machine.
+    FETCH_OPTIONS["fetch_max_wait_ms"] = 500
 
     PartitionTables.commit = _around("commit", PartitionTables.commit)
     PartitionTables.clear_outbox = _around("clear", PartitionTables.clear_outbox)
@@ -112,13 +115,12 @@ def _armed(point):
 
 def _reach(point):
     global _trap
-    if not _armed(point):
-        return
-    (_, action), _trap = _trap, None
+    with _lock:
+        if not _armed(point):
+            return
+        (_, number), _trap = _trap, None
     _note("sprung", point)
-    if action == "fail":
-        raise NotEnoughReplicasError
-    signal.raise_signal(action)  # To this thread, so that it gets not one line further.
+    signal.raise_signal(number)  # To this thread, so that it gets not one line further.
 
 
 def _note(what, detail, began=math.inf):

@@ -1,24 +1,58 @@
-"""A TCP proxy on loopback that can go down, or cut a connection instead of passing a reply on."""
+"""TCP proxies on loopback, and the links through them that faults can break."""
 
 import asyncio
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 HOST = "127.0.0.1"
 
 
+class Link:
+    """All the connections of one pipeline's workers to one service, through any proxies."""
+
+    def __init__(self):
+        self.refused = self.held = self.replies_cut = 0
+        self.is_cut, self.clients = False, set()
+        self.doom = None
+        self._flowing = asyncio.Event()
+        self._flowing.set()
+
+    @contextmanager
+    def cut(self):
+        """Reset every connection, and each new one."""
+        self.is_cut = True
+        for client in self.clients:
+            client.transport.abort()
+        try:
+            yield
+        finally:
+            self.is_cut = False
+
+    @contextmanager
+    def silent(self):
+        """Pass nothing on and reset nothing. What was sent meanwhile arrives afterwards."""
+        self._flowing.clear()
+        try:
+            yield
+        finally:
+            self._flowing.set()
+
+    def cut_reply(self, is_request, is_reply=lambda _: True):
+        """Once, let such a request through, and cut its connection when such a reply comes."""
+        self.doom = is_request, is_reply
+
+    async def carry(self, data, writer):
+        if not self._flowing.is_set():
+            self.held += 1
+            await self._flowing.wait()
+        writer.write(data)
+        await writer.drain()
+
+
 class Proxy:
-    """`upstream` is the server's port, or None while there is no server.
+    """Leads to the port `upstream`. `link_of` tells a connection's Link from its first bytes."""
 
-    A connection whose first bytes hold `spared` is never disturbed.
-    """
-
-    def __init__(self, spared=None):
-        self.upstream = None
-        self.refused = self.replies_cut = 0
-        self._spared = spared
-        self._down = False
-        self._cut = None
-        self._clients = {}  # Each one's writer, and whether it is spared.
+    def __init__(self, upstream, link_of):
+        self._upstream, self._link_of = upstream, link_of
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._serve, HOST, 0)
@@ -27,58 +61,43 @@ class Proxy:
 
     async def __aexit__(self, *_):
         self._server.close()
-        for client in self._clients:
-            client.transport.abort()
-
-    def go_down(self):
-        """Cut every connection, and each new one until `come_up`."""
-        self._down = True
-        for client, spared in self._clients.items():
-            if not spared:
-                client.transport.abort()
-
-    def come_up(self):
-        self._down = False
-
-    def cut_reply(self, is_request, is_reply=lambda _: True):
-        """Once, let such a request through, and cut its connection when such a reply comes."""
-        self._cut = is_request, is_reply
 
     async def _serve(self, requests, client):
+        # Python 3.11 logs a traceback for a connection's task that ends cancelled.
+        with suppress(OSError, asyncio.CancelledError):
+            if first := await requests.read(1 << 16):
+                link = self._link_of(first)
+                if link.is_cut:
+                    link.refused += 1
+                else:
+                    await self._relay(link, first, requests, client)
+        client.close()
+
+    async def _relay(self, link, first, requests, client):
         server, doomed = None, False
 
         async def pass_requests(data):
             nonlocal doomed
             with suppress(OSError):
                 while data:
-                    doomed |= bool(not spared and self._cut and self._cut[0](data))
-                    server.write(data)
-                    await server.drain()
-                    data = await requests.read(1 << 20)
+                    doomed |= bool(link.doom and link.doom[0](data))
+                    await link.carry(data, server)
+                    data = await requests.read(1 << 16)
             server.close()
 
-        self._clients[client] = False
+        link.clients.add(client)
         try:
-            first = await requests.read(1 << 20)
-            spared = self._clients[client] = bool(self._spared and self._spared in first)
-            if self.upstream is None or (self._down and not spared):
-                self.refused += 1
-                return
-            replies, server = await asyncio.open_connection(HOST, self.upstream)
+            replies, server = await asyncio.open_connection(HOST, self._upstream)
             passing = asyncio.create_task(pass_requests(first))
-            while data := await replies.read(1 << 20):
-                if doomed and self._cut and self._cut[1](data):
-                    self._cut = None
-                    self.replies_cut += 1
+            while data := await replies.read(1 << 16):
+                if doomed and link.doom and link.doom[1](data):
+                    link.doom = None
+                    link.replies_cut += 1
                     break
                 doomed = False
-                client.write(data)
-                await client.drain()
+                await link.carry(data, client)
             passing.cancel()
-        except (OSError, asyncio.CancelledError):
-            pass  # Python 3.11 logs a traceback for a connection's task that ends cancelled.
         finally:
-            del self._clients[client]
-            client.close()
+            link.clients.remove(client)
             if server:
                 server.close()

@@ -1,94 +1,201 @@
-"""Take clusters through their faults, side by side, and then verify what each produced."""
+"""Take pipelines through their faults, side by side, and then verify what each produced."""
 
 import asyncio
 import random
-from collections import Counter
-from contextlib import AsyncExitStack
+import time
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass, field
 
+import redis
+
 from tests.chaos import verifier
-from tests.chaos.cluster import MOST_WORKERS, Cluster, Stuck
-from tests.chaos.faults import FAULTS
+from tests.chaos.brokers import NODES, Brokers
+from tests.chaos.faults import EMPTIED, FAULTS
 from tests.chaos.feeder import FORECASTING, PARTITIONS, Feeder
+from tests.chaos.pipelines import Pipeline
+from tests.chaos.waiting import Missed, Stuck, until
 from tests.chaos.workers import load_engine
+
+_MOST_MISSES = 5  # Of one kind in a row.
 
 
 @dataclass
 class Outcome:
-    """The run passed if there are no `problems`: they include every discrepancy in `totals`."""
+    """It passed if there are no `problems`: they include every discrepancy in `totals`.
+
+    `takeovers` leaves out those of a pipeline's own faults that met a fault of Kafka. They are in
+    `overlapped`.
+    """
 
     struck: Counter = field(default_factory=Counter)
-    takeovers: dict[str, list[float]] = field(default_factory=dict)
+    missed: Counter = field(default_factory=Counter)
+    takeovers: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
+    overlapped: list[float] = field(default_factory=list)
     totals: Counter = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
 
 
-def run(plans, seed, folder, progress=lambda outcome: None):
-    """Run a cluster for each list of faults, with its logs under `folder`."""
-    load_engine()
-    return asyncio.run(_run(plans, seed, folder, progress))
-
-
-async def _run(plans, seed, folder, progress):
-    outcome = Outcome()
-    async with AsyncExitStack() as stack:
-        pairs = []
-        async with asyncio.TaskGroup() as group:
-            for number, kinds in enumerate(plans):
-                cluster = await stack.enter_async_context(Cluster(folder / f"cluster-{number}"))
-                chance = random.Random(f"{seed}/{number}")
-                feeder = Feeder(cluster.kafka, chance.getrandbits(32))
-                pairs.append((cluster, feeder))
-                disturbing = _disturb(cluster, feeder, kinds, chance, outcome, progress)
-                group.create_task(disturbing)
-        # Only now, as the work of verifying would slow the other clusters' takeovers.
-        for findings, (cluster, _) in zip(
-            await asyncio.gather(*(_verify(*pair, outcome) for pair in pairs)), pairs, strict=True
-        ):
-            outcome.problems += [f"{cluster.folder.name}: {p}" for p in cluster.problems + findings]
+def run(deck, topologies, seed, folder, outcome=None, progress=lambda: None):
+    """Deal `deck` to a pipeline for each of `topologies`, on new brokers. Adds to `outcome`."""
+    outcome = outcome or Outcome()
+    asyncio.run(_Run(deck, seed, outcome, progress).run(topologies, folder))
     return outcome
 
 
-async def _disturb(cluster, feeder, kinds, chance, outcome, progress):
-    feeding, stage = None, "the start"
-    try:
-        first = cluster.start_worker()
-        await cluster.until("the topics", lambda: "Joining" in first.said())
-        for _ in range(chance.randrange(MOST_WORKERS)):
-            cluster.start_worker()
-        feeding = asyncio.create_task(feeder.run())
-        await cluster.steady()
-        for stage in kinds:
-            cluster.record(f"fault: {stage}")
-            known = len(cluster.problems)
-            takeover = await FAULTS[stage](cluster, random.Random(chance.random()))
-            await cluster.steady()
-            cluster.problems[known:] = [f"{stage}: {text}" for text in cluster.problems[known:]]
-            outcome.struck[stage] += 1
-            if takeover is not None:
-                outcome.takeovers.setdefault(stage, []).append(takeover)
-            progress(outcome)
-        stage = "the end"
-        feeder.end()
-        ends = await feeding
-        await cluster.until(
-            "the end of the log",
-            lambda: all(at >= end for at, end in zip(cluster.stored("offset"), ends, strict=True)),
+class _Run:
+    """A pipeline that is free takes the first fault that suits it. Those of Kafka go one by one."""
+
+    def __init__(self, deck, seed, outcome, progress):
+        self._own = [kind for kind in deck if not FAULTS[kind].witnesses]
+        self._shared = [kind for kind in deck if FAULTS[kind].witnesses]
+        self._seed, self._outcome, self._progress = seed, outcome, progress
+        self._misses, self._feeding = Counter(), {}
+
+    async def run(self, topologies, folder):
+        # A thread that waits for a paused Redis must not hold up the other pipelines.
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(8 + 3 * len(topologies)))
+        async with AsyncExitStack() as stack:
+            self._brokers = Brokers(folder)
+            pipelines = self._pipelines = [
+                Pipeline(self._brokers, topology, folder / f"{topology}-{number}")
+                for number, topology in enumerate(topologies)
+            ]
+            async with asyncio.TaskGroup() as group:
+                group.create_task(asyncio.to_thread(load_engine))
+                for part in (self._brokers, *pipelines):
+                    group.create_task(stack.enter_async_context(part))
+            stack.callback(lambda: [task.cancel() for _, task in self._feeding.values()])
+            await asyncio.gather(*map(self._start, pipelines))
+            await asyncio.gather(*map(self._empty, pipelines))
+            await asyncio.gather(self._disturb_kafka(), *map(self._disturb, pipelines))
+            await asyncio.gather(*map(self._finish, pipelines))
+            for pipeline in pipelines:
+                problems = pipeline.problems + await self._verify(pipeline)
+                self._outcome.problems += [f"{folder.name}/{pipeline.name}: {p}" for p in problems]
+            for kind, count in Counter(self._own + self._shared).items():
+                self._outcome.problems.append(f"{folder.name}: {count} of '{kind}' never struck")
+
+    async def _start(self, pipeline):
+        chance, topic = self._chance(pipeline.name, "start"), f"{pipeline.name}.predictions"
+        with _stage(pipeline, "the start"):
+            first = pipeline.start_worker()
+            await pipeline.until("the topics", lambda: "Joining" in first.said())
+            for _ in range(chance.randrange(2)):
+                pipeline.start_worker()
+            feeder = Feeder(self._brokers, pipeline.name, chance.getrandbits(32), pipeline.folder)
+            self._feeding[pipeline] = feeder, asyncio.create_task(feeder.run())
+            await pipeline.steady()
+            for _, assigned, _ in (await self._brokers.partitions(topic)).values():
+                if len(assigned) != len(NODES):
+                    raise Stuck(f"the worker gave {topic} only the replicas {assigned}")
+
+    async def _empty(self, pipeline):
+        if kind := self._draw(pipeline, EMPTIED):
+            await self._strike(kind, [pipeline], self._chance(pipeline.name, "empty"))
+
+    async def _disturb(self, pipeline):
+        chance, kinds = self._chance(pipeline.name), FAULTS.keys() - EMPTIED
+        while True:
+            async with pipeline.turn:
+                if not (kind := self._draw(pipeline, kinds)):
+                    return
+                await self._strike(kind, [pipeline], chance)
+
+    async def _disturb_kafka(self):
+        chance = self._chance("kafka")
+        while self._shared and (sound := [one for one in self._pipelines if not one.stuck]):
+            kind = self._shared.pop(0)
+            witnesses = chance.sample(sound, min(FAULTS[kind].witnesses, len(sound)))
+            async with AsyncExitStack() as turns:
+                for witness in witnesses:
+                    await turns.enter_async_context(witness.turn)
+                await self._strike(kind, witnesses, chance)
+            # So that some faults of the pipelines meet none of Kafka's.
+            await asyncio.sleep(min(len(self._own) / (len(self._shared) + 1) / 2, 15))
+
+    def _draw(self, pipeline, kinds):
+        for index, kind in enumerate(self._own):
+            if kind in kinds and pipeline.topology in FAULTS[kind].topologies:
+                return None if pipeline.stuck else self._own.pop(index)
+        return None
+
+    async def _strike(self, kind, pipelines, chance):
+        fault, first, outcome = FAULTS[kind], pipelines[0], self._outcome
+        began, chance = time.monotonic(), random.Random(chance.random())
+        with _stage(first, kind):
+            try:
+                if fault.witnesses:
+                    with self._brokers.disturbed():
+                        takeover = await fault.strike(self._brokers, pipelines, chance)
+                        await self._brokers.whole()
+                else:
+                    takeover = await fault.strike(first, chance)
+            except Missed as miss:
+                first.record(f"missed: {miss}")
+                outcome.missed[kind] += 1
+                self._misses[kind] += 1
+                if self._misses[kind] > _MOST_MISSES:
+                    raise Stuck(f"it keeps missing: {miss}") from None
+                (self._shared if fault.witnesses else self._own).append(kind)
+            else:
+                self._misses[kind] = 0
+                outcome.struck[kind] += 1
+                if takeover is not None:
+                    alone = fault.witnesses or self._brokers.calm_since(began)
+                    (outcome.takeovers[kind] if alone else outcome.overlapped).append(takeover)
+                self._progress()
+            for pipeline in pipelines:
+                await pipeline.steady()
+
+    async def _finish(self, pipeline):
+        if pipeline.stuck:
+            return
+        feeder, feeding = self._feeding[pipeline]
+
+        def read():
+            return all(at >= end for at, end in zip(pipeline.offsets(), ends, strict=True))
+
+        with _stage(pipeline, "the end"):
+            await pipeline.steady()
+            feeder.end()
+            await until("the feeder to end", feeding.done)
+            ends = feeding.result()
+            await pipeline.until_redis("the end of the log", read)
+            await pipeline.stop_workers()  # Each publishes what it has committed before it ends.
+
+    async def _verify(self, pipeline):
+        self._outcome.totals["failed starts"] += pipeline.failed_starts
+        if pipeline.stuck:
+            return ["not verified, as it did not reach the end of its log"]
+        feeder, _ = self._feeding[pipeline]
+        records, found = await asyncio.gather(
+            asyncio.to_thread(verifier.replay, feeder.log, FORECASTING, pipeline.folder),
+            verifier.collect(self._brokers.direct, pipeline.ask, pipeline.name, PARTITIONS),
         )
-        await cluster.stop_workers()  # Each publishes what it has committed before it ends.
-    except Stuck as error:
-        cluster.stuck = True
-        cluster.problems.append(f"{stage}: {error}")
-        if feeding and not feeding.cancel():
-            feeding.result()
+        expected = verifier.Expected(feeder.log, feeder.resent, feeder.bad, records)
+        totals, findings = verifier.compare(expected, found)
+        self._outcome.totals.update(totals)
+        if not self._brokers.written_idempotently(f"{pipeline.name}.predictions"):
+            findings.append("the workers' producer was not idempotent")
+        return findings
+
+    def _chance(self, *names):
+        return random.Random("/".join([str(self._seed), *names]))
 
 
-async def _verify(cluster, feeder, outcome):
-    if cluster.stuck:
-        return ["not verified, as it did not reach the end of its log"]
-    records = await asyncio.to_thread(verifier.replay, feeder.log, FORECASTING, cluster.folder)
-    expected = verifier.Expected(feeder.log, feeder.resent, feeder.bad, records)
-    found = await verifier.collect(cluster.kafka, cluster.redis, PARTITIONS)
-    totals, findings = verifier.compare(expected, found)
-    outcome.totals.update(totals)
-    return findings
+@contextmanager
+def _stage(pipeline, name):
+    """Puts the stage's name on the problems that arise in it. Stuck ends the pipeline's part."""
+    known, began = len(pipeline.problems), time.monotonic()
+    pipeline.record(f"begins: {name}")
+    try:
+        yield
+    except (Stuck, redis.RedisError) as error:
+        pipeline.stuck = True
+        pipeline.problems.append(repr(error))
+    pipeline.problems[known:] = [f"{name}: {text}" for text in pipeline.problems[known:]]
+    for problem in pipeline.problems[known:]:
+        pipeline.record(f"PROBLEM in {problem}")
+    pipeline.record(f"over after {time.monotonic() - began:.1f} s: {name}")

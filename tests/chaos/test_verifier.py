@@ -1,6 +1,9 @@
 """The verifier must find each kind of discrepancy, and nothing in a faithful run."""
 
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -75,3 +78,10 @@ def test_a_loss_in_one_cascade_does_not_cancel_an_excess_in_another():
         "events counted twice": 2,
         "outputs conflicting": 2,
     }
+
+
+def test_the_verifier_loads_none_of_the_product():
+    code = "import sys, tests.chaos.verifier; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2])
+    packages = {name.partition(".")[0] for name in loaded.decode().split()}
+    assert packages & {"tests", "pipeline", "hawkes_core"} == {"tests"}

@@ -47,23 +47,31 @@ class Found:
     keys: list[str]
 
 
-def replay(log, flags, folder):
-    """The records of a complete log, by the `hawkes replay` command."""
-    (folder / "log.jsonl").write_text("".join(json.dumps(event) + "\n" for event in log))
+def hawkes(folder, *arguments):
+    """What a command prints, with none of the developer's own settings."""
     result = subprocess.run(
-        [sys.executable, "-m", "pipeline", "replay", "log.jsonl", "--complete", *flags],
+        [sys.executable, "-m", "pipeline", *arguments],
         cwd=folder,
         env={name: value for name, value in os.environ.items() if not name.startswith("HAWKES_")},
         capture_output=True,
+        encoding="utf-8",
     )
-    assert result.returncode == 0, result.stderr.decode()
-    return [json.loads(line) for line in result.stdout.splitlines()]
+    assert result.returncode == 0, result.stderr
+    return result.stdout
 
 
-async def collect(kafka, redis, partitions):
-    """What is in Kafka and Redis now."""
-    topics = {name: await _read(kafka, f"hawkes.{name}", partitions) for name in OUTPUT_TOPICS}
-    headers = [redis.hget(f"{{hawkes:{n}}}:meta", "header") for n in range(partitions)]
+def replay(log, flags, folder):
+    """The records of a complete log, by the `hawkes replay` command."""
+    (folder / "log.jsonl").write_text("".join(json.dumps(event) + "\n" for event in log))
+    lines = hawkes(folder, "replay", "log.jsonl", "--complete", *flags).splitlines()
+    return [json.loads(line) for line in lines]
+
+
+async def collect(kafka, ask, prefix, partitions):
+    """What is in Kafka and Redis now. `ask(key, *command)` asks the server that has the key."""
+    topics = {name: await _read(kafka, f"{prefix}.{name}", partitions) for name in OUTPUT_TOPICS}
+    tags = [f"{{{prefix}:{number}}}" for number in range(partitions)]
+    headers = [ask(tag, "HGET", f"{tag}:meta", "header") for tag in tags]
     heads = [msgspec.msgpack.decode(header)["head"] for header in headers if header]
     return Found(
         topics,
@@ -71,18 +79,18 @@ async def collect(kafka, redis, partitions):
         dropped=sum(head["repeats"] + head["after_close"] for head in heads),
         keys=[
             key.decode()
-            for pattern in ("*:rows", "*:history:*", "*:outbox")
-            for key in redis.keys(pattern)
+            for tag in tags
+            for pattern in ("rows", "history:*", "outbox")
+            for key in ask(tag, "KEYS", f"{tag}:{pattern}")
         ],
     )
 
 
 async def _read(kafka, topic, partitions):
     options = {"auto_offset_reset": "earliest", "fetch_max_wait_ms": 50}
-    async with AIOKafkaConsumer(bootstrap_servers=kafka, **options) as consumer:
+    async with AIOKafkaConsumer(bootstrap_servers=kafka.split(","), **options) as consumer:
         places = [TopicPartition(topic, n) for n in range(partitions)]
         consumer.assign(places)
-        # Tansu's end offset lies inside the last batch, and a fetch brings whole batches.
         ends, messages = await consumer.end_offsets(places), []
         while any([await consumer.position(place) < ends[place] for place in places]):
             for fetched in (await consumer.getmany(timeout_ms=100)).values():

@@ -1,10 +1,13 @@
-"""A worker process, as its cluster sees it."""
+"""A worker process, as its pipeline sees it."""
 
 import asyncio
+import functools
 import multiprocessing
 import os
 import subprocess
 import sys
+import time
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +26,7 @@ class Note(NamedTuple):
     began: float
 
 
+@functools.cache
 def load_engine():
     """Fill Numba's cache, then start the fork server and wait while it loads the engine.
 
@@ -39,6 +43,7 @@ def load_engine():
 class Worker:
     def __init__(self, log, arguments):
         self.log, self.name, self.notes = log, log.stem, []
+        self.started = time.monotonic()
         log.touch()
         self._pipe, theirs = _processes.Pipe()
         self._process = _processes.Process(target=launcher.work, args=(theirs, log, arguments))
@@ -51,9 +56,9 @@ class Worker:
         """The exit status, minus the signal that ended it, or None while it lives."""
         return self._process.exitcode
 
-    def arm(self, point, action):
-        """At `point`, have it raise the signal `action`, or for "fail" a broker's refusal."""
-        self._pipe.send((point, action))
+    def arm(self, point, number):
+        """At `point`, have it raise this signal."""
+        self._pipe.send((point, number))
 
     def signal(self, number):
         if self.status is None:
@@ -61,7 +66,8 @@ class Worker:
 
     def since(self, moment, *kinds):
         """Its notes of these kinds from after `moment`, oldest first."""
-        return [note for note in self.notes if note.time > moment and note.what in kinds]
+        recent = takewhile(lambda note: note.time > moment, reversed(self.notes))
+        return [note for note in recent if note.what in kinds][::-1]
 
     def said(self):
         return self.log.read_text("utf-8", "replace")

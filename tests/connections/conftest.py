@@ -4,6 +4,8 @@ import subprocess
 import pytest
 
 from pipeline import tls
+from tests.connections.secured import secured_broker
+from tests.servers.launch import kafka_program
 
 
 @pytest.fixture(scope="session")
@@ -24,6 +26,13 @@ def pem(tmp_path_factory):
         openssl(f"{new} -subj /CN={name} -keyout {name}.key -out {name}.crt {role}")
     openssl("pkey -in client.key -aes128 -passout pass:phrase -out locked.key")
     return lambda name: str(folder / name)
+
+
+@pytest.fixture(scope="session")
+def secured_kafka(pem):
+    kafka_program()  # Skips where only the stand-in can be had.
+    with secured_broker(pem) as secured:
+        yield secured
 
 
 @pytest.fixture

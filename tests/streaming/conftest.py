@@ -11,6 +11,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from pipeline.engine.engine import Engine
 from pipeline.streaming import continuity, partitions
+from pipeline.streaming.batch import leader_epoch
 from pipeline.streaming.fetching import Whole, as_batch
 from pipeline.streaming.follow import follow
 from pipeline.streaming.homes import Homes
@@ -65,7 +66,11 @@ class Rig:
             consumer.seek(place, start)
             while more := await consumer.getmany(timeout_ms=150):
                 found += more[place]
-        return as_batch(partition, start, [Whole(0, None, found)]) if found else None
+        if not found:
+            return None
+        log = continuity.Log(self.producer.client, self.topic, partition)
+        epoch = leader_epoch((await log._fetch(found[-1].offset))["message_set"])
+        return as_batch(partition, start, [Whole(0, None, found, epoch)])
 
     async def catch_up(self, owner, *numbers):
         for number in numbers or (0,):

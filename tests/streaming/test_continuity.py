@@ -1,14 +1,16 @@
 """A topic that is no longer the one that Redis remembers is refused, and `state` mends it."""
 
 import asyncio
+from dataclasses import replace
 
+import msgspec
 import pytest
-from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka import TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient, RecordsToDelete
 
 from pipeline.cli import state
 from pipeline.errors import UserError
 from pipeline.streaming import partition
-from pipeline.streaming.continuity import Log
 from pipeline.streaming.security import client_options
 from pipeline.streaming.topics import create_topics
 from tests.streaming.test_partitions import events
@@ -50,20 +52,36 @@ def test_a_topic_made_anew_is_refused_running_or_not_and_resync_goes_on(
     run(scenario)
 
 
-def test_events_deleted_before_they_were_read_are_named(run, monkeypatch, caplog):
-    async def first_offset(_):  # The embedded broker cannot delete records.
-        return 8
+def test_resync_does_not_guess_for_a_state_that_names_no_topic(run, hawkes):
+    async def scenario(rig):
+        owner = await rig.owner()
+        await rig.write(*events(range(6)))
+        await rig.catch_up(owner)
+        meta = f"{{{rig.settings.prefix}:0}}:meta"
+        bookmark = msgspec.msgpack.decode(rig.client.hget(meta, "bookmark"))
+        del bookmark["topic_id"], bookmark["leader_epoch"]  # As the first release wrote it.
+        rig.client.hset(meta, "bookmark", msgspec.msgpack.encode(bookmark))
+        await make_anew(rig)
+        await rig.write(*events(range(10, 13)))
+        with pytest.raises(UserError, match=r"--made-anew.*--cut-short"):
+            await state.resync(rig.settings)
+        assert "from offset 0" in hawkes("state", "resync", "--made-anew").stdout
+        assert await rig.final_counts(await rig.owner()) == [("a", 9)]
 
+    run(scenario)
+
+
+def test_events_deleted_before_they_were_read_are_named(apache_kafka, run, caplog):
     async def scenario(rig):
         owner = await rig.owner()
         await rig.write(*events(range(14)))
         batch = await rig.fetch(0)
         await owner.process(batch.first(5))
-        monkeypatch.setattr(Log, "first_offset", first_offset)
-        rest = batch.since(8)
-        await owner.process(
-            type(batch)(0, 5, rest.offsets, rest.keys, rest.values, rest.timestamps)
-        )
+        admin = AIOKafkaAdminClient(**client_options(rig.settings))
+        await admin.start()
+        await admin.delete_records({TopicPartition(rig.topic, 0): RecordsToDelete(8)})
+        await admin.close()
+        await owner.process(replace(batch.since(8), start=5))
         assert "deleted offsets 5 to 7" in str(owner.failed.result())
         await state.resync(rig.settings)
         assert await rig.final_counts(await rig.owner()) == [("a", 11)]

@@ -73,6 +73,12 @@ class Nodes:
         state = self.info(replica)
         return state.get("master_link_status") == "up" and int(state["slave_repl_offset"]) >= sent
 
+    def cut_off(self, primary, replica):
+        """From now on `replica` gets no more writes, so a failover to it loses them."""
+        until(lambda: self.in_step(primary, replica))
+        self.ask(replica, "CONFIG", "SET", "masterauth", "wrong")
+        self.ask(primary, "CLIENT", "KILL", "TYPE", "replica")
+
     def _launch(self, name, lines, arguments, password):
         """`lines(port)` go in the node's file, which it rewrites when its role changes."""
         port = free_port()

@@ -49,7 +49,8 @@ class FeedClock:
     """
 
     def __init__(self) -> None:
-        self._time: float | None = None
+        self.floor = 0.0
+        """It reads no less than this."""
         self._earliest = math.inf  # Since the last reading.
         self._recent: deque[tuple[float, float]] = deque()  # (When it was read, `_earliest`.)
         self._last: deque[float] = deque(maxlen=_REORDER_FRAMES)
@@ -64,10 +65,11 @@ class FeedClock:
         self._earliest = math.inf
         while self._recent[0][0] < now - _REORDER_SECONDS:
             self._recent.popleft()
-        if self._last:
-            reached = min(*self._last, *(earliest for _, earliest in self._recent))
-            self._time = max(reached, self._time or 0.0)
-        return self._time
+        if not self._last:
+            return None
+        reached = min(*self._last, *(earliest for _, earliest in self._recent))
+        self.floor = max(reached, self.floor)
+        return self.floor
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +87,9 @@ class Backlog:
     def __init__(self, followers: Followers | None = None) -> None:
         self.counts = Counts()
         self.followers = followers
+        self.gaps: list[tuple[float, float]] = []
+        """The spans that were missed. The sender removes each once Kafka has it."""
+        self._known_before = 0.0
         self._clock = FeedClock()
         self._open: list[tuple[Event, str]] = []
         self._slices: deque[_Slice] = deque()
@@ -101,13 +106,20 @@ class Backlog:
         """Every event before this is held or sent."""
         return self._clock.read(monotonic())
 
+    def resume(self, time: float, rewind: float) -> None:
+        """All before `time` is held or sent. Frames from over `rewind` seconds before are repeats."""
+        self._clock.floor = max(self._clock.floor, time)
+        self._known_before = time - rewind
+
     async def add(self, frame: Frame) -> None:
         """Account for the frame, then wait until there is room for another."""
         if frame.seen is not None:
             self._clock.see(frame.seen)
         if frame.event is None:
             self.counts.notices += 1
-        elif self._is_repeat(hash(frame.event.event_id)):
+        elif (frame.seen or 0.0) < self._known_before or self._is_repeat(
+            hash(frame.event.event_id)
+        ):
             self.counts.repeats += 1
         else:
             self.counts.events += 1

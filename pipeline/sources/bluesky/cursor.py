@@ -4,12 +4,13 @@ It holds a time, not a sequence number: a time means the same to every server an
 """
 
 import logging
-import os
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Annotated
 
 import msgspec
 
+from pipeline.durable import write_durably
 from pipeline.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -37,8 +38,7 @@ class CursorFile:
         try:
             self.time = _read(path)
             if self.time is None:
-                _spare(path).touch()
-                _spare(path).unlink()
+                TemporaryFile(dir=path.parent).close()
             else:
                 _write(path, self.time)
         except OSError as error:
@@ -81,12 +81,4 @@ def _read(path: Path) -> float | None:
 
 
 def _write(path: Path, time: float) -> None:
-    with _spare(path).open("wb") as file:
-        file.write(msgspec.json.encode(_Saved(_VERSION, round(time * 1_000_000))) + b"\n")
-        file.flush()
-        os.fsync(file.fileno())
-    _spare(path).replace(path)
-
-
-def _spare(path: Path) -> Path:
-    return path.with_name(f"{path.name}.new")
+    write_durably(path, msgspec.json.encode(_Saved(_VERSION, round(time * 1_000_000))) + b"\n")

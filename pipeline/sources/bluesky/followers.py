@@ -8,7 +8,9 @@ from collections import OrderedDict
 
 import aiohttp
 import msgspec
+from yarl import URL
 
+from pipeline.proxies import proxy_fault, proxy_for
 from pipeline.sources.bluesky.pauses import Backoff, asked_pause
 from pipeline.sources.limits import MAX_FOLLOWERS
 from pipeline.sources.report import printable
@@ -41,6 +43,7 @@ class Followers:
 
     def __init__(self, api: str, calls_per_second: float) -> None:
         self._url = f"{api.rstrip('/')}/xrpc/app.bsky.actor.getProfiles"
+        self._proxy = proxy_for(URL(self._url))
         self._interval = 1 / calls_per_second
         self._cache: OrderedDict[str, tuple[float | None, float]] = OrderedDict()
         """Each account's count and when it goes stale; the least recently wanted comes first."""
@@ -85,16 +88,16 @@ class Followers:
                     calls.add(group.create_task(self._ask(session, accounts)))
 
     async def _ask(self, session: aiohttp.ClientSession, accounts: list[str]) -> None:
-        cause, again = None, True
+        cause, again, query = None, True, [("actors", account) for account in accounts]
         try:
-            async with session.get(self._url, params=[("actors", a) for a in accounts]) as response:
+            async with session.get(self._url, params=query, proxy=self._proxy) as response:
                 self._pause(asked_pause(response.status, response.headers))
                 if response.status == 200:
                     self._keep(accounts, _decode(await response.read()).profiles)
                 else:
                     cause, again = f"HTTP {response.status}", response.status != 400
         except (aiohttp.ClientError, OSError) as error:
-            cause = str(error) or "no answer"
+            cause = proxy_fault(error) or str(error) or "no answer"
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
             cause = f"the answer is not a list of profiles: {error}"
         self._asking.difference_update(accounts)
