@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -189,3 +190,23 @@ def model_file(tmp_path_factory):
 @pytest.fixture(scope="session")
 def model(model_file):
     return load_model(str(model_file), Settings().engine())
+
+
+@pytest.fixture(scope="session")
+def pem(tmp_path_factory):
+    """The path of a file by its name: ca, server, client and stranger, each .crt and .key."""
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is needed to make certificates")
+    folder = tmp_path_factory.mktemp("pem")
+
+    def openssl(line):
+        subprocess.run(["openssl", *line.split()], cwd=folder, check=True, capture_output=True)
+
+    new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2"
+    root = "-addext keyUsage=keyCertSign,digitalSignature"
+    leaf = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE"
+    leaf += " -addext subjectAltName=IP:127.0.0.1"
+    for name, role in (("ca", root), ("stranger", root), ("server", leaf), ("client", leaf)):
+        openssl(f"{new} -subj /CN={name} -keyout {name}.key -out {name}.crt {role}")
+    openssl("pkey -in client.key -aes128 -passout pass:phrase -out locked.key")
+    return lambda name: str(folder / name)

@@ -13,8 +13,8 @@ from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.streaming.continuity import Log
 from pipeline.streaming.partitioners import PARTITIONERS
-from pipeline.streaming.producer import open_producer
-from pipeline.streaming.topics import EVENTS, count_partitions, topic_name
+from pipeline.streaming.rights import failure
+from pipeline.streaming.topics import EVENTS, count_partitions, open_client, topic_name
 from pipeline.tables.connection import connect
 from pipeline.tables.failures import cause
 from pipeline.tables.partition import Claim, PartitionTables, stored_partitions
@@ -89,16 +89,16 @@ async def resync(settings: Settings, made_anew: bool | None = None) -> str:
                 f"{name} has {count} partitions; cascades stay on the first {agreed.homes}."
             )
         try:
-            async with open_producer(settings) as producer:
+            async with open_client(settings) as client:
                 for number in sorted(partitions.keys() & range(count)):
-                    tables, log = partitions[number], Log(producer.client, name, number)
+                    tables, log = partitions[number], Log(client, name, number)
                     claim = tables.glance()[0]
                     if fault := await log.fault(claim.offset, claim.bookmark.last):
                         offset, note = await _first_uncounted(log, claim, fault, made_anew)
                         tables.move(tables.claim()[1], offset)
                         said.append(f"Going on from offset {offset:,}, as {fault}.{note}")
         except (KafkaError, TimeoutError) as error:
-            raise UserError(f"Kafka failed: {str(error) or 'no answer'}") from None
+            raise UserError(failure(error)) from None
     return "\n".join(said) or f"The state already agrees with {name}."
 
 

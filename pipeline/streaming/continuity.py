@@ -98,7 +98,7 @@ class Log:
         return max(int((await self._ask(OffsetRequest(-1, int(committed), wanted)))["offset"]), 0)
 
     async def _fetch(self, offset: int, least: int = 1) -> dict[str, Any]:
-        """A broker sends one whole batch, however small the limit. With `least` 0 it never waits."""
+        """A broker sends a whole batch, however small the limit. With `least` 0 it never waits."""
         size = max(1024 * least, 1)
         wanted = [(self._place.topic, [(self._place.partition, offset, size)])]
         return await self._ask(FetchRequest(300, least, size, int(not least), wanted))

@@ -13,6 +13,7 @@ from aiokafka.errors import KafkaError
 
 from pipeline.errors import UserError
 from pipeline.settings import Settings
+from pipeline.streaming.rights import failure
 from pipeline.streaming.security import client_options
 from pipeline.streaming.topics import (
     EVENTS,
@@ -80,7 +81,7 @@ async def follow(
             elif time.monotonic() > deadline:
                 return
     except KafkaError as error:
-        raise UserError(f"cannot read {name}: {error}") from None
+        raise UserError(f"cannot read {name}: {failure(error)}") from None
     finally:
         await stop_consumer(consumer)
 

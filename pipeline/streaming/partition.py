@@ -72,6 +72,7 @@ class Partition:
         if not unchanged:
             await self._load()
         await self._deliver(await services.call_redis(self._tables.outbox))
+        await services.persist(self.log.end_offset)  # Faust would crash without the right to read.
         if not claim.commits and (first := await services.persist(self.log.first_offset)):
             log.warning(
                 "Partition %d starts at offset %d; Kafka has deleted the messages before it, so "

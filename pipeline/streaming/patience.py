@@ -10,6 +10,7 @@ import redis
 from aiokafka.errors import KafkaError
 
 from pipeline.errors import UserError
+from pipeline.streaming.rights import failure
 from pipeline.tables.failures import cause, may_pass
 
 log = logging.getLogger(__name__)
@@ -31,13 +32,13 @@ async def persist(
             return await attempt()
         except (redis.RedisError, KafkaError, TimeoutError) as error:
             service = "Redis" if isinstance(error, redis.RedisError) else "Kafka"
-            said = f"{service} failed: {cause(error) or 'no answer'}"
+            said = f"Redis failed: {cause(error)}" if service == "Redis" else failure(error)
             if not (
                 isinstance(error, TimeoutError)
                 or getattr(error, "retriable", False)
                 or may_pass(error)
             ):
-                raise UserError(f"{said}; a new worker goes on from the last commit") from None
+                raise UserError(f"{said}; a new start goes on from the last commit") from None
             if give_up():
                 log.warning("%s. The next worker goes on from the last commit.", said)
                 raise Interrupted from None

@@ -22,6 +22,7 @@ from aiokafka.protocol.transaction import InitProducerIdRequest
 from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.streaming.patience import Interrupted
+from pipeline.streaming.rights import failure
 from pipeline.streaming.security import client_options
 
 log = logging.getLogger(__name__)
@@ -93,11 +94,15 @@ class Producer(AIOKafkaProducer):  # type: ignore[misc]
             acknowledged = await self.send_batch(batch, place[0], partition=place[1])
         except (errors.UnknownTopicOrPartitionError, errors.KafkaTimeoutError):  # Never queued.
             return False
+        except errors.TopicAuthorizationFailedError as error:
+            raise UserError(failure(error, "Write")) from None
         try:
             offset = (await acknowledged).offset
         except _FORGOTTEN:
             await self._take_new_id()
             return False
+        except errors.TopicAuthorizationFailedError as error:
+            raise UserError(failure(error, "Write")) from None
         if 0 <= offset < self._ends.get(place, 0):
             self.losses += 1
             log.warning(
@@ -182,7 +187,8 @@ async def _wait_out(
     producer: Producer, tasks: dict[asyncio.Task[None], Place], give_up: Callable[[], bool]
 ) -> None:
     started = time.monotonic() - _LOOK_EVERY
-    missing = asyncio.create_task(_until_missing(producer, {topic for topic, _ in tasks.values()}))
+    topics = {topic for topic, _ in tasks.values()}
+    missing = asyncio.create_task(_until_missing(producer, topics))
     producer.stalled += 1
     try:
         while waiting := (await asyncio.wait(tasks, timeout=_LOOK_EVERY))[1]:

@@ -33,6 +33,7 @@ from pipeline.streaming.origin import Origin, check_origin
 from pipeline.streaming.partitioners import partitions_of
 from pipeline.streaming.patience import persist
 from pipeline.streaming.producer import Pair, Producer, open_producer, send
+from pipeline.streaming.rights import failure
 from pipeline.streaming.security import client_options
 from pipeline.streaming.topics import DEAD_LETTERS, EVENTS, FETCH_OPTIONS, create_topics, topic_name
 
@@ -248,5 +249,4 @@ async def _patiently(attempt: Callable[[], Awaitable[T]]) -> T:
 
 
 def _failure(error: Exception) -> UserError:
-    cause = str(error) or "no answer"
-    return UserError(f"Kafka failed: {cause}; a new run goes on from the last commit")
+    return UserError(f"{failure(error)}; a new run goes on from the last commit")

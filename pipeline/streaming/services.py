@@ -18,6 +18,7 @@ from pipeline.streaming.learner import Learner
 from pipeline.streaming.partitioners import partitions_of
 from pipeline.streaming.patience import persist
 from pipeline.streaming.producer import Pair, Producer, send
+from pipeline.streaming.rights import failure
 from pipeline.streaming.topics import EVENTS, topic_name
 from pipeline.tables.partition import Letters
 
@@ -62,5 +63,4 @@ class Services:
         try:
             await send(self.producer, messages, lambda: self.stopping)
         except KafkaError as error:
-            cause = f"Kafka failed: {error}"
-            raise UserError(f"{cause}; a new worker goes on from the last commit") from None
+            raise UserError(f"{failure(error)}; a new start goes on from the last commit") from None

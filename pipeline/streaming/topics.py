@@ -6,13 +6,14 @@ import time
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, suppress
 
-from aiokafka import errors
+from aiokafka import AIOKafkaClient, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from pipeline.durations import name_duration
 from pipeline.errors import UserError
 from pipeline.settings import Settings
+from pipeline.streaming.rights import check_visible
 from pipeline.streaming.security import SCRAM_ERRORS, client_options, explain_failure
 
 log = logging.getLogger(__name__)
@@ -63,7 +64,10 @@ async def create_topics(settings: Settings) -> dict[str, int]:
 async def count_partitions(settings: Settings, topic: str) -> int:
     """The partitions of one of TOPICS: 0 if it does not exist."""
     async with _admin(settings) as admin:
-        return (await _partition_counts(admin)).get(topic_name(settings, topic), 0)
+        name = topic_name(settings, topic)
+        if not (count := (await _partition_counts(admin)).get(name, 0)):
+            await check_visible(admin._client, [name])
+        return count
 
 
 async def set_retention(settings: Settings) -> None:
@@ -239,3 +243,17 @@ async def _admin(settings: Settings) -> AsyncIterator[AIOKafkaAdminClient]:
         raise UserError(await explain_failure(settings)) from None
     finally:
         await admin.close()
+
+
+@asynccontextmanager
+async def open_client(settings: Settings) -> AsyncIterator[AIOKafkaClient]:
+    """For requests that need neither a producer nor a consumer."""
+    client = AIOKafkaClient(**client_options(settings))
+    try:
+        try:
+            await asyncio.wait_for(client.bootstrap(), _REQUEST_MS / 1000)
+        except SCRAM_ERRORS:
+            raise errors.KafkaConnectionError from None
+        yield client
+    finally:
+        await client.close()

@@ -7,14 +7,16 @@ from contextlib import AsyncExitStack
 from typing import Literal, NoReturn
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition
-from aiokafka.errors import KafkaError, OffsetOutOfRangeError
+from aiokafka.errors import KafkaError, OffsetOutOfRangeError, TopicAuthorizationFailedError
 
+from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.streaming.batch import fingerprint
 from pipeline.streaming.continuity import Log
 from pipeline.streaming.follow import stop_consumer
-from pipeline.streaming.security import SCRAM_ERRORS, client_options, explain_failure
-from pipeline.streaming.topics import EVENTS, FETCH_OPTIONS, TOPICS, topic_name
+from pipeline.streaming.rights import check_visible, failure
+from pipeline.streaming.security import client_options, explain_failure
+from pipeline.streaming.topics import EVENTS, FETCH_OPTIONS, TOPICS, open_client, topic_name
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +59,13 @@ class Watch:
                 await self._connected()
             except* OffsetOutOfRangeError:
                 pass  # Connecting again finds out why.
+            except* (UserError, TopicAuthorizationFailedError) as refused:
+                error = refused.exceptions[0]
+                problem = str(error) if isinstance(error, UserError) else failure(error)
+                if problem != self.problem:
+                    log.warning("Waiting for Kafka: %s.", problem)
+                self.state, self.problem, self.event_ends = "away", problem, []
+                await asyncio.sleep(_CHECK_SECONDS)
             except* (KafkaError, OSError):
                 await self._lost()
             await asyncio.sleep(_RETRY_SECONDS)
@@ -72,14 +81,9 @@ class Watch:
     async def _connected(self) -> None:
         """Read until the topics change."""
         async with AsyncExitStack() as stack:
-            client = AIOKafkaClient(**self._options)
-            stack.push_async_callback(client.close)
-            try:
-                async with asyncio.timeout(_ANSWER_SECONDS):
-                    await client.bootstrap()
-            except SCRAM_ERRORS:
-                raise KafkaError from None
+            client = await stack.enter_async_context(open_client(self._settings))
             while not (places := self._places(counts := await self._counts(client))):
+                await check_visible(client, list(self._topics))
                 self.state, self.event_ends = "no-topics", []
                 self.problem = f"there are no topics {self._settings.prefix}.* yet"
                 await asyncio.sleep(_RETRY_SECONDS)
@@ -89,6 +93,7 @@ class Watch:
             stack.push_async_callback(stop_consumer, consumer)
             async with asyncio.timeout(_ANSWER_SECONDS):
                 await consumer.start()
+            await Log(client, topic_name(self._settings, EVENTS), 0).end_offset()  # It needs Read.
             spans = {}
             for place in places:
                 partition = Log(client, *place)

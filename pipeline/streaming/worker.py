@@ -21,6 +21,7 @@ from pipeline.streaming.learner import Learner
 from pipeline.streaming.outages import outages_explained
 from pipeline.streaming.partitions import Partitions
 from pipeline.streaming.producer import open_producer
+from pipeline.streaming.rights import check_group
 from pipeline.streaming.services import Services
 from pipeline.streaming.topics import create_topics
 from pipeline.streaming.warming import warm_up
@@ -61,6 +62,7 @@ async def _work(
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     with ThreadPoolExecutor(1, "engine") as thread:
         async with open_producer(settings) as producer:
+            await check_group(producer.client, settings.prefix)
             homes = Homes(TopicTable(client, settings.prefix), settings.check_keys)
             shared = (settings, client, producer, partition_counts, thread, learner, homes)
             partitions = Partitions(Services(*shared))

@@ -78,10 +78,12 @@ class Bluesky:
         self.cursors = []  # Of each accepted connection, in seconds after START.
         self.faults = []  # For the next connections: an HTTP status, or (kind, frames before it).
         self.refuses_old_cursors = False
+        self.starts_at_the_segment = False  # As Jetstream's rewritten server does.
+        self.compressed = []  # Whether each connection was.
         self.calls, self.answers = [], []  # Answers: (status, headers), or "hang".
 
     def url(self, version=1):
-        return f"ws://{self.address}{PATHS[version]}"
+        return f"{self.scheme}://{self.address}{PATHS[version]}"
 
     async def subscribe(self, request):
         version, query = 1 + (request.path == PATHS[2]), request.query
@@ -95,8 +97,9 @@ class Bluesky:
         if isinstance(fault, int):
             return web.Response(status=fault)
         wanted = query.getall("wantedCollections" if version == 1 else "collections", [])
-        socket = web.WebSocketResponse(compress=False)
+        socket = web.WebSocketResponse(compress=self.scheme == "wss")
         await socket.prepare(request)
+        self.compressed.append(bool(socket.compress))
         self.cursors.append(cursor and cursor / 1e6 - START)
 
         async def push():
@@ -109,7 +112,9 @@ class Bluesky:
                     continue
                 message, index = self.messages[index], index + 1
                 if not isinstance(message, str):
-                    if message["time_us"] < max(cursor or 0, self.floor):
+                    if message["time_us"] < max(
+                        0 if self.starts_at_the_segment else cursor or 0, self.floor
+                    ):
                         continue
                     collection = message.get("commit", {}).get("collection")
                     if collection and wanted and collection not in wanted:
@@ -148,13 +153,14 @@ class Bluesky:
 
 
 @contextmanager
-def serve():
+def serve(tls=None):
     mock, app, loop = Bluesky(), web.Application(), asyncio.new_event_loop()
     app.add_routes([web.get(path, mock.subscribe) for path in PATHS.values()])
     app.router.add_get("/xrpc/app.bsky.actor.getProfiles", mock.profiles)
     runner = web.AppRunner(app, shutdown_timeout=0.05, handler_cancellation=True)
     loop.run_until_complete(runner.setup())
-    loop.run_until_complete(web.TCPSite(runner, "127.0.0.1", 0).start())
+    loop.run_until_complete(web.TCPSite(runner, "127.0.0.1", 0, ssl_context=tls).start())
+    mock.scheme = "wss" if tls else "ws"
     mock.address = f"127.0.0.1:{runner.addresses[0][1]}"
     mock.api = f"http://{mock.address}"
 

@@ -165,3 +165,11 @@ def test_a_file_that_is_no_known_cursor_is_refused_and_kept(tmp_path, content, c
 def test_a_cursor_that_cannot_be_written_is_an_error_at_the_start(tmp_path):
     with pytest.raises(UserError, match="cannot keep the cursor"):
         CursorFile(tmp_path / "absent" / "cursor")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_server_that_starts_long_before_the_cursor_repeats_only_seconds(bluesky, version):
+    bluesky.messages, bluesky.starts_at_the_segment = list(map(post, range(500))), True
+    events, counts = follow(bluesky.url(version), 105, since=START + 400)
+    assert [event.time - START for event in events] == list(range(395, 500))
+    assert counts.repeats == 395

@@ -104,7 +104,7 @@ def test_while_kafka_is_away_little_is_held_and_the_cursor_stays(
     bluesky, monkeypatch, tmp_path, caplog
 ):
     monkeypatch.setattr(backlog, "_MOST_HELD", 50)
-    monkeypatch.setattr(producer, "_TIMEOUT_SECONDS", 0.5)
+    monkeypatch.setattr(producer, "_MISSING_FOR", 1)
     monkeypatch.setattr(relays, "_STEP_SECONDS", 0.02)
     bluesky.messages, cursor = [post(0)], CursorFile(tmp_path / "cursor")
 
@@ -112,10 +112,10 @@ def test_while_kafka_is_away_little_is_held_and_the_cursor_stays(
         kafka = stack.enter_context(broker())
         relay = Relay(settings := settings_for(bluesky, kafka), cursor)
         running = asyncio.create_task(relay.run())
-        await until(lambda: cursor.time, running)
+        await until(lambda: relay.sent.events, running)
         stack.close()
         bluesky.messages += map(post, range(1, 300))
-        await until(lambda: caplog.text.count("Kafka failed") >= 2, running)
+        await until(lambda: "has not acknowledged" in caplog.text, running)
         assert "Read 51 events" in relay.summary()
         assert CursorFile(cursor.path).time == START
         stack.enter_context(broker(int(kafka.address.rpartition(":")[2])))  # It starts empty.
@@ -149,3 +149,30 @@ def test_the_demo_forecasts_the_live_feed_and_keeps_no_cursor(
 def test_a_mistaken_command_is_refused(hawkes, arguments, said):
     result = hawkes("ingest", "bluesky", *arguments, check=False)
     assert result.returncode != 0 and said in result.stderr
+
+
+def test_a_span_that_was_missed_flags_the_cascades_that_were_open_in_it(
+    services, bluesky, start_hawkes, wait_for, tmp_path
+):
+    def cascade(start):
+        return [post(start), *(repost(start + n, uri(start)) for n in range(1, 7))]
+
+    def saved():
+        return json.loads(cursor.read_text())["time_us"] / 1e6 - START
+
+    def flagged():
+        records = (json.loads(message.value) for message in read_topic(services, "predictions"))
+        return {r["cascade_id"]: "gap" in r["flags"] for r in records if r["kind"] == "final"}
+
+    cursor = tmp_path / f"{services.prefix}.bluesky-cursor.json"
+    worker = start_hawkes("worker", "--horizon", "1h", "--learn", "off")
+    bluesky.messages += [*cascade(0), *cascade(4000), *map(identity, (4010, 4011, 4012))]
+    first = start_hawkes("ingest", "bluesky")
+    wait_for(lambda: cursor.exists() and saved() >= 4010, first, worker)
+    first.terminate()
+    first.wait()
+    bluesky.floor = (START + 5000) * 10**6
+    bluesky.messages += [*cascade(5000), *map(identity, (9000, 9001, 9002))]
+    second = start_hawkes("ingest", "bluesky")
+    wait_for(lambda: len(flagged()) == 3, second, worker)
+    assert flagged() == {uri(0): False, uri(4000): True, uri(5000): False}

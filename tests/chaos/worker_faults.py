@@ -138,6 +138,8 @@ async def _strike(pipeline, victim, point, number):
     if point is None:
         victim.signal(number)
         return now
+    if number == signal.SIGKILL:  # Or its end might be seen before its note, and count as unasked.
+        pipeline.workers.remove(victim)
     victim.arm(point, number)
     sprung = partial(victim.since, now, "sprung")
     return (await pipeline.until(f"{victim.name} to get to '{point}'", sprung))[0].time

@@ -51,7 +51,7 @@ def test_a_compacted_and_short_lived_events_topic_gets_warnings(services, caplog
 
     assert asyncio.run(create())["events"] == 2
     assert ".events is compacted" in caplog.text
-    assert ".events keeps events for 1h, less than the horizon (7d)" in caplog.text
+    assert ".events keeps events for 1h, and rebuilding" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_a_compacted_and_short_lived_events_topic_gets_warnings(services, caplog
         ("min.insync.replicas", "1", "2"),
         ("min.insync.replicas", "4", "3"),
         ("unclean.leader.election.enable", "true", "false"),
-        ("retention.ms", "604799999", "604800000"),
+        ("retention.ms", "604800000", "604800001"),
         ("retention.ms", "0", "-1"),
         ("retention.bytes", "1000000", "-1"),
     ],

@@ -29,7 +29,7 @@ class Receivers(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.answers = defaultdict(lambda: lambda key: (200, {}))
         self.tries, self.bodies = defaultdict(list), defaultdict(list)
-        self.taken = defaultdict(list)
+        self.taken, self.paths = defaultdict(list), set()
 
     def urls(self, *names):
         return ",".join(f"{n}=http://127.0.0.1:{self.server_port}/{n}/sesame" for n in names)
@@ -42,6 +42,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         name, key = self.path.split("/")[1], self.headers["Idempotency-Key"]
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        self.server.paths.add(self.path)
         self.server.tries[name].append((key, time.monotonic()))
         status, headers = self.server.answers[name](key)
         if status == 200:

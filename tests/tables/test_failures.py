@@ -1,4 +1,4 @@
-"""States that pass, provoked on a real server, and a primary that is replaced behind one address."""
+"""States that pass, provoked on a real server, and a primary replaced behind one address."""
 
 import socket
 import threading

@@ -120,8 +120,9 @@ def test_a_worker_and_notify_go_on_with_a_log(
         assert records.setdefault(one["id"], one) == one
     assert finals(records.values()) == sorted(pair for pair in sizes.items() if pair[1] >= 5)
     recorded = old["forecasts"][model]
-    counts = {name: one["observed"] for name, one in records.items() if one["kind"] == "checkpoint"}
-    assert counts == {name: observed for name, (observed, *_) in recorded.items()}
+    # An id names the model, so only the model that the release ran gives the ids that it gave.
+    counts = [one["observed"] for one in records.values() if one["kind"] == "checkpoint"]
+    assert sorted(counts) == sorted(observed for observed, *_ in recorded.values())
     assert_alike(stores.forecasts(map(json.loads, values - unsent)), recorded)
     assert not upgrade.read("dead-letters")
 

@@ -107,7 +107,7 @@ class Backlog:
         return self._clock.read(monotonic())
 
     def resume(self, time: float, rewind: float) -> None:
-        """All before `time` is held or sent. Frames from over `rewind` seconds before are repeats."""
+        """All before `time` is held or sent, so frames from `rewind` seconds before are repeats."""
         self._clock.floor = max(self._clock.floor, time)
         self._known_before = time - rewind
 

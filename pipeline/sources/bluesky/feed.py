@@ -151,7 +151,7 @@ class Feed:
             await self._backlog.add(frame)
 
     def _check_start(self, first: float, outdated: bool) -> None:
-        """v1 moves a cursor without a word. But a cursor is a frame's time, so that frame is due."""
+        """v1 moves a cursor silently. But a cursor is a frame's time, so that frame is due."""
         if self._since is None:
             return
         first = min(first, time.time() + _SKEW)  # One wrong date must not flag months to come.
