@@ -8,15 +8,15 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from benchmarks.measuring import real_log
-from hawkes_core._forecast import MEDIAN, Allowances, log_quantiles, remaining_rate, whole
-from hawkes_core._mixture import POWER_LAW
-from pipeline.cli.replaying import outputs
-from pipeline.engine.config import EngineConfig
+from hawkes_core._numerics.mixture import POWER_LAW
+from hawkes_core._online.forecast import MEDIAN, Allowances, log_quantiles, remaining_rate, whole
 from pipeline.engine.engine import Engine
 from pipeline.engine.examples import Example
-from pipeline.engine.model import Model, untrained
+from pipeline.engine_config import EngineConfig
 from pipeline.evaluation.backtest import assign_folds, fold_models, replay_apart
 from pipeline.evaluation.baselines import seismic
+from pipeline.forecasting.model import Model, untrained
+from pipeline.jobs.replay import outputs
 from pipeline.learning.moments import Moments, moments
 from pipeline.learning.priors import learn_priors
 from pipeline.learning.sample import entry

@@ -16,13 +16,13 @@ from aiokafka.producer.message_accumulator import BatchBuilder
 
 from benchmarks.measuring import Row, real_log, spell
 from benchmarks.workers import send, services, through_worker, watch, worker
+from pipeline.kafka.partitioners import partitions_of
+from pipeline.kafka.producer import open_producer
+from pipeline.kafka.topics import EVENTS, FETCH_OPTIONS, PREDICTIONS, topic_name
 from pipeline.settings import Settings
 from pipeline.sources.log import EventLog, read_log
 from pipeline.sources.messages import encode_events
 from pipeline.sources.simulated import simulated_log
-from pipeline.streaming.partitioners import partitions_of
-from pipeline.streaming.producer import open_producer
-from pipeline.streaming.topics import EVENTS, FETCH_OPTIONS, PREDICTIONS, topic_name
 
 _SECONDS, _LINGER = 12.0, 0.02
 

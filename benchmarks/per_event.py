@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.measuring import Row, spell
-from pipeline.engine.config import EngineConfig
 from pipeline.engine.engine import Engine
+from pipeline.engine_config import EngineConfig
 from pipeline.events import Events
 
 _CASCADES, _STEPS = 100, 9

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.measuring import Row, real_log, seconds, spell
-from hawkes_core._bayes import fit_posterior
-from hawkes_core._excitation import make_timeline
-from hawkes_core._jit import Floats, vectorised
-from hawkes_core._mixture import POWER_LAW
-from hawkes_core._priors import Priors
-from hawkes_core._running import RUNNING, refit
+from hawkes_core._numerics.excitation import make_timeline
+from hawkes_core._numerics.jit import Floats, vectorised
+from hawkes_core._numerics.mixture import POWER_LAW
+from hawkes_core._online.posterior import fit_posterior
+from hawkes_core._online.priors import Priors
+from hawkes_core._online.running import RUNNING, refit
 from pipeline.sources.log import read_log
 
 _PRIORS = Priors()

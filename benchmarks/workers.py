@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 
 from benchmarks.measuring import HAWKES
 from pipeline.events import Events
+from pipeline.feeds.log import Sent, feed
 from pipeline.servers.children import child
 from pipeline.settings import Settings, as_variables
 from pipeline.sources.log import EventLog
 from pipeline.sources.report import Report
 from pipeline.sources.simulated import START
-from pipeline.streaming.feed import Sent, feed
 from pipeline.tables.connection import connect
 from tests.servers.launch import broker, redis_server
 

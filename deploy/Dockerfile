@@ -11,6 +11,7 @@ ENV PATH=/opt/hawkes/venv/bin:$PATH NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES=""
 WORKDIR /opt/source
 COPY README.md constraints.txt pyproject.toml ./
 COPY hawkes_core hawkes_core
+COPY hawkes_stream hawkes_stream
 COPY pipeline pipeline
 COPY deploy/entrypoint.sh deploy/warm.sh /opt/hawkes/
 RUN python3 -m venv /opt/hawkes/venv

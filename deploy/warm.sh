@@ -10,7 +10,7 @@ hawkes train log.csv --complete --output model.json
 hawkes replay log.csv --complete --model model.json > /dev/null
 python - <<'PYTHON'
 from pipeline.settings import Settings
-from pipeline.streaming.warming import warm_up
+from pipeline.worker.warm_up import warm_up
 
 for kernel in ("power-law", "exponential"):
     warm_up(Settings(kernel=kernel).engine())

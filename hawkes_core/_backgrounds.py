@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hawkes_core._jit import Floats
+from hawkes_core._numerics.jit import Floats
 from hawkes_core.processes import Background, Decaying
 
 _CELLS = 2**14  # A function of the user's is taken as smooth within each.

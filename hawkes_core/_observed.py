@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hawkes_core._jit import Floats
+from hawkes_core import _times
+from hawkes_core._numerics.jit import Floats
 from hawkes_core.kernels import Kernel
 from hawkes_core.processes import Hawkes
 
@@ -34,10 +35,10 @@ def observed(
     times: ArrayLike, marks: ArrayLike | None, observe: float | None, start: float | None = None
 ) -> Observed:
     """From `start`, or else the earliest event. Ties keep their order. An unknown mark is NaN."""
-    if np.asarray(times).dtype.kind in "mM":
-        raise ValueError("times must be numbers, such as epoch seconds, and not dates")
-    times = np.asarray(times, float)
-    marks = np.full(times.shape, np.nan) if marks is None else np.asarray(marks, float)
+    times = _times.moments(times)
+    marks = np.full(times.shape, np.nan) if marks is None else _times.numbers(marks, "marks")
+    observe = None if observe is None else _times.duration(observe, "observe")
+    start = None if start is None else _times.moment(start)
     if times.ndim != 1 or (len(times) == 0 and start is None):
         raise ValueError("times must be a one-dimensional sequence with at least one event")
     if marks.shape != times.shape:

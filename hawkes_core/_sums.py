@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hawkes_core._jit import Floats, vectorised
-from hawkes_core._mixture import (
+from hawkes_core._numerics.jit import Floats, vectorised
+from hawkes_core._numerics.mixture import (
     C_RANGE,
     EXPONENTIAL,
     LONGEST_AGE,

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hawkes_core._jit import Floats
+from hawkes_core._numerics.jit import Floats
 from hawkes_core._observed import Observed
 from hawkes_core.kernels import Kernel
 from hawkes_core.likelihood import _changed, _parameters, _with_gradient

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hawkes_core import _backgrounds
-from hawkes_core._jit import Floats
+from hawkes_core import _backgrounds, _times
+from hawkes_core._numerics.jit import Floats
 from hawkes_core._observed import causes, observed_by, strengths
 from hawkes_core._sums import earlier, offspring
 from hawkes_core.kernels import Kernel
@@ -72,7 +72,7 @@ def goodness_of_fit(
 
     process = _as_process(model)
     seen = observed_by(process, times, marks, observe)
-    if not 0 <= resolution < np.inf:
+    if not 0 <= (resolution := _times.duration(resolution, "resolution")) < np.inf:
         raise ValueError(f"resolution must be finite and zero or more, not {resolution}")
     if len(seen.ages) < 2:
         raise ValueError("a test needs at least two events")

@@ -7,7 +7,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hawkes_core._jit import Floats
+from hawkes_core import _times
+from hawkes_core._numerics.jit import Floats
 from hawkes_core.marks import Pareto
 
 
@@ -25,6 +26,8 @@ class Kernel(ABC):
     def __post_init__(self) -> None:
         for field in fields(self):
             value, may_be_zero = getattr(self, field.name), field.name in ("kappa", "beta")
+            if isinstance(value, np.timedelta64) or hasattr(value, "total_seconds"):
+                raise ValueError(f"{field.name} must be a number, not {value!r}")
             if not (math.isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
                 least = "zero or more" if may_be_zero else "above zero"
                 raise ValueError(f"{field.name} must be finite and {least}, not {value}")
@@ -39,12 +42,12 @@ class Kernel(ABC):
 
     def __call__(self, tau: ArrayLike, mark: ArrayLike | None = None) -> Floats:
         """The rate that an event adds `tau` after it; zero before it."""
-        tau = np.asarray(tau, float)
+        tau = _times.durations(tau, "tau")
         return self._strength(mark) * np.where(tau < 0, 0.0, self.shape(np.maximum(tau, 0.0)))
 
     def children_after(self, tau: ArrayLike, mark: ArrayLike | None = None) -> Floats:
         """An event's expected direct children later than `tau` after it."""
-        return self._strength(mark) * self.tail(np.maximum(np.asarray(tau, float), 0.0))
+        return self._strength(mark) * self.tail(np.maximum(_times.durations(tau, "tau"), 0.0))
 
     def branching_factor(self, marks: Pareto | ArrayLike | None = None) -> float:
         """n*, the expected direct children of an event (the tutorial's equation "nstar").
@@ -61,7 +64,7 @@ class Kernel(ABC):
         return least * (law.alpha - 1) / headroom
 
     def _strength(self, mark: ArrayLike | None) -> Floats:
-        z = 0.0 if mark is None else self._logs(np.asarray(mark, float))
+        z = 0.0 if mark is None else self._logs(_times.numbers(mark, "marks"))
         return np.asarray(self.kappa * np.exp(self.beta * z))
 
     @staticmethod

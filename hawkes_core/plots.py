@@ -15,10 +15,11 @@ try:
 except ImportError as error:
     raise ImportError("plots need matplotlib; install hawkes-stream[plot]") from error
 
-from hawkes_core._forecast import share_ahead
-from hawkes_core._jit import Floats
-from hawkes_core._mixture import EXPONENTIAL, POWER_LAW
+from hawkes_core import _times
+from hawkes_core._numerics.jit import Floats
+from hawkes_core._numerics.mixture import EXPONENTIAL, POWER_LAW
 from hawkes_core._observed import Observed, observed, observed_by
+from hawkes_core._online.forecast import share_ahead
 from hawkes_core.fits import Fit
 from hawkes_core.interpretation import attribute, goodness_of_fit
 from hawkes_core.kernels import Etas, Kernel
@@ -39,7 +40,7 @@ def kernel(
         delays = np.geomspace(1e-9, 1e12, 500)
         until = float(delays[np.argmax(kernel.shape(delays) < 0.01 * kernel.shape(delays[:1]))])
     figure, (axes,) = _panels(figure, 1)
-    tau = np.linspace(0, until, 500)
+    tau = np.linspace(0, _times.duration(until, "until"), 500)
     axes.fill_between(tau, kernel(tau, mark), color=_BLUE, alpha=0.15)
     axes.plot(tau, kernel(tau, mark), color=_BLUE)
     which = "An event" if mark is None else f"An event with the mark {mark:,.6g}"

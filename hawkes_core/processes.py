@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hawkes_core._jit import Floats
+from hawkes_core import _times
+from hawkes_core._numerics.jit import Floats
 from hawkes_core.kernels import Exponential, Kernel
 from hawkes_core.marks import Pareto
 
@@ -28,7 +29,7 @@ class Decaying:
             raise ValueError(f"the rates must be finite and not negative, nor decay zero: {self}")
 
     def __call__(self, t: Floats) -> Floats:
-        return self.mu + (self.initial - self.mu) * np.exp(-self.decay * np.asarray(t))
+        return self.mu + (self.initial - self.mu) * np.exp(-self.decay * _times.durations(t, "t"))
 
 
 Background = float | Callable[[Floats], Floats]
@@ -58,10 +59,11 @@ class Hawkes:
             raise ValueError(f"background must be finite and zero or more, not {self.background}")
         if self.rho is not None and not (self._is_cascade and 0 <= self.rho < math.inf):
             raise ValueError("rho must be finite and zero or more, in a process with no background")
+        object.__setattr__(self, "start", _times.moment(self.start))
         if not math.isfinite(self.start):
             raise ValueError(f"start must be finite, not {self.start}")
         if self.marks is not None and not isinstance(self.marks, Pareto):
-            sample = np.asarray(self.marks, float)
+            sample = _times.numbers(self.marks, "marks")
             if sample.ndim != 1 or not len(sample) or not np.isfinite(sample).all():
                 raise ValueError("marks must be a Pareto, or a sequence of finite numbers")
             object.__setattr__(self, "marks", sample)

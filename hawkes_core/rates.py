@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hawkes_core import _backgrounds
-from hawkes_core._jit import Floats
+from hawkes_core import _backgrounds, _times
+from hawkes_core._numerics.jit import Floats
 from hawkes_core._observed import observed, observed_by, strengths
 from hawkes_core._sums import earlier
 from hawkes_core.kernels import Kernel
@@ -19,7 +19,7 @@ from hawkes_core.processes import Model, _as_process
 
 def counts(times: ArrayLike, *, at: ArrayLike) -> NDArray[np.intp]:
     """The counting process N(t): the events up to and including each time."""
-    return np.asarray(np.sort(np.asarray(times, float)).searchsorted(np.asarray(at), "right"))
+    return np.asarray(np.sort(_times.moments(times)).searchsorted(_times.moments(at), "right"))
 
 
 def intensity(
@@ -76,7 +76,7 @@ def _at(
 ) -> Floats:
     process = _as_process(model)
     seen = observed_by(process, times, marks, None)
-    if not np.isfinite(wanted := np.asarray(at, float)).all():
+    if not np.isfinite(wanted := _times.moments(at)).all():
         raise ValueError("at must hold finite times")
     ages = wanted.ravel() - seen.origin
     added = earlier(process.kernel, seen.ages, strengths(process, seen), ages)[integrated]

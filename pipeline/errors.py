@@ -3,3 +3,7 @@
 
 class UserError(Exception):
     """Something the user can put right. The message names the cause and, if known, the remedy."""
+
+
+class Interrupted(Exception):
+    """The worker was told to stop while it waited. Nothing is lost."""

@@ -8,16 +8,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 from urllib.parse import urlsplit
 
-from pipeline.delivery.receivers import parse_receivers
 from pipeline.durations import name_duration, parse_duration
+from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
+from pipeline.receivers import parse_receivers
 from pipeline.rules import DEFAULT_RULES, Rule, parse_rules
-
-if TYPE_CHECKING:
-    from pipeline.engine.config import EngineConfig
 
 _MAX_HORIZON = 366 * 86400.0  # The slowest rate of the power law's mixture holds to a year.
 
@@ -165,13 +163,13 @@ class Settings:
         "real: Apache Kafka and Valkey or Redis. embedded: stand-ins. auto: real, if to be had.",
     )
     idle_ticks: bool = _setting(
-        "on", _switch, "on or off: let the wall clock move an idle partition of a live feed."
+        "on", _switch, "Let the wall clock move an idle partition of a live feed."
     )
     check_keys: bool = _setting(
-        "on", _switch, "on or off: send an event on if it is not in its cascade's partition."
+        "on", _switch, "Send an event on if it is not in its cascade's partition."
     )
 
-    kafka_tls: bool = _setting("off", _switch, "on or off: reach Kafka over TLS.")
+    kafka_tls: bool = _setting("off", _switch, "Reach Kafka over TLS.")
     kafka_ca: str = _setting("", _pem_path, "PEM file of the authority that signed the brokers.")
     kafka_cert: str = _setting("", _pem_path, "PEM file of a client certificate for Kafka.")
     kafka_key: str = _setting("", _pem_path, "PEM file of that certificate's key.", secret=True)
@@ -202,7 +200,7 @@ class Settings:
         "What HTTP clients must give. Prefer HAWKES_TOKEN: `ps` shows flags.",
         secret=True,
     )
-    no_token: bool = _setting("off", _switch, "on or off: serve beyond loopback with no token.")
+    no_token: bool = _setting("off", _switch, "Serve beyond loopback with no token.")
     metrics_port: int | None = _setting(
         "0", _port, "Port of /metrics, /healthz and /readyz; 0 picks one; or off."
     )
@@ -223,7 +221,7 @@ class Settings:
     replay_age: float = _setting(
         "1d", _some_time, "An alert published this long after its event time is of a replay."
     )
-    send_replays: bool = _setting("off", _switch, "on or off: send the alerts of a replay too.")
+    send_replays: bool = _setting("off", _switch, "Send the alerts of a replay too.")
 
     bluesky_url: str = _setting(
         "wss://jetstream2.us-east.bsky.network/subscribe",
@@ -234,7 +232,7 @@ class Settings:
         "", _text, "File that says where to resume, or none. Default: PREFIX.bluesky-cursor.json."
     )
     bluesky_silence: float = _setting("30s", _some_time, "Reconnect after this long with no frame.")
-    bluesky_followers: bool = _setting("off", _switch, "on or off: look up follower counts.")
+    bluesky_followers: bool = _setting("off", _switch, "Look up follower counts.")
     bluesky_api: str = _setting(
         "https://public.api.bsky.app", _url("https", "http"), "Where follower counts are looked up."
     )
@@ -263,14 +261,12 @@ class Settings:
         DEFAULT_RULES, parse_rules, "Alert rules, with semicolons between them; or none."
     )
     model: str = _setting("", str, "A model file from `hawkes train`. Workers then do not learn.")
-    learn: bool = _setting("on", _switch, "on or off: learn from the cascades that close.")
+    learn: bool = _setting("on", _switch, "Learn from the cascades that close.")
     sample_size: int = _setting("5000", _whole(40), "Closed cascades that are learned from.")
     retrain_every: float = _setting("1m", parse_duration, "The least time between trainings.")
 
-    def engine(self) -> "EngineConfig":
+    def engine(self) -> EngineConfig:
         """The settings that the engine needs."""
-        from pipeline.engine.config import EngineConfig
-
         ages = self.checkpoints
         if ages == Settings.checkpoints:  # The default ones give way to a short horizon.
             ages = tuple(age for age in ages if age < self.horizon)

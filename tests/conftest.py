@@ -15,7 +15,8 @@ import pytest
 from aiokafka.admin import AIOKafkaAdminClient
 
 from pipeline.errors import UserError
-from pipeline.learning.model_file import encode_model, load_model
+from pipeline.forecasting.model_file import encode_model, load_model
+from pipeline.network import tls
 from pipeline.servers.children import child
 from pipeline.servers.programs import Kafka
 from pipeline.settings import Settings
@@ -210,3 +211,11 @@ def pem(tmp_path_factory):
         openssl(f"{new} -subj /CN={name} -keyout {name}.key -out {name}.crt {role}")
     openssl("pkey -in client.key -aes128 -passout pass:phrase -out locked.key")
     return lambda name: str(folder / name)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Shorten the waits for a server that will never answer."""
+    monkeypatch.setattr(tls, "_HANDSHAKE_SECONDS", 0.3)
+    monkeypatch.setattr("pipeline.tables.connection._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("pipeline.kafka.topics._REQUEST_MS", 300)

@@ -7,22 +7,47 @@ import os
 import re
 import sys
 from itertools import pairwise
+from typing import Annotated
 
 import typer
 
 from pipeline.cli import files, learning, notify, services, storage
+from pipeline.cli.options import PlainGroupHelp, PlainHelp
 from pipeline.errors import UserError
 
 app = typer.Typer(
     help="Know how far a post will spread, minutes after it appears.",
+    cls=PlainGroupHelp,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"hawkes-stream {version('hawkes-stream')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
 for _command in (*services.COMMANDS, notify.notify, *files.COMMANDS, *learning.COMMANDS):
-    app.command()(_command)
-app.add_typer(learning.models, name="models")
-app.add_typer(storage.state, name="state")
+    app.command(cls=PlainHelp)(_command)
+for _name, _group in (("models", learning.models), ("state", storage.state)):
+    app.add_typer(_group, name=_name, cls=PlainGroupHelp)
+    for _info in _group.registered_commands:
+        _info.cls = PlainHelp
 _NEED_POSIX = {command.__name__ for command in (*services.COMMANDS, notify.notify)}
 
 
@@ -33,14 +58,14 @@ def main() -> None:
     atexit.register(gc.freeze)
     # A stray argument is repeated in the usage error, and so would its password be.
     for before, argument in pairwise(sys.argv):
-        if not before.startswith("--") and re.match(r"rediss?://.*@", argument):
+        if not before.startswith("--") and re.match(r"rediss?(\+\w+)?://.*@", argument):
             sys.exit("error: a Redis URL goes after --redis")
     if sys.platform == "win32" and _NEED_POSIX.intersection(sys.argv[1:2]):
         sys.exit(f"error: `hawkes {sys.argv[1]}` needs Linux or macOS; on Windows, use WSL")
     try:
         app(prog_name="hawkes")
     except UserError as error:
-        from pipeline.cli.running import logs_json
+        from pipeline.jobs.running import logs_json
 
         if logs_json():
             logging.error("%s", error)

@@ -11,7 +11,7 @@ from pipeline.settings import ENGINE, FORECASTS, Settings
 from pipeline.sources.options import ReadOptions
 
 if TYPE_CHECKING:
-    from pipeline.cli.sequence import Request
+    from pipeline.jobs.fit import Request
 
 _KINDS = ("all", "events", "forecast", "tree", "qq", "kernel")
 
@@ -28,7 +28,7 @@ def replay(
     ] = None,
 ) -> None:
     """Forecast from logs as a worker would: JSON Lines when piped, a summary on a terminal."""
-    from pipeline.cli.replay import run_replay
+    from pipeline.cli.printing.forecasts import run_replay
 
     run_replay(settings, files, reading, complete, output)
 
@@ -78,7 +78,7 @@ def fit(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Fit one cascade and forecast its final size, or fit a sequence with a background."""
-    from pipeline.cli.fit import run_fit
+    from pipeline.cli.printing.fit import run_fit
 
     request = _request(file, cascade, observe, method, background, marked, start)
     run_fit(settings, reading, request, as_json)
@@ -100,7 +100,7 @@ def plot(
     start: Start = None,
 ) -> None:
     """Draw a fit: events and intensity, the forecast, the branching tree, a QQ plot, the kernel."""
-    from pipeline.cli.plot import run_plot
+    from pipeline.jobs.plot import run_plot
 
     request = _request(file, cascade, observe, method, background, marked, start)
     run_plot(settings, reading, request, one_of("--kind", kind, *_KINDS), output)
@@ -115,7 +115,7 @@ def _request(
     marked: bool,
     start: float | None,
 ) -> "Request":
-    from pipeline.cli.sequence import Request
+    from pipeline.jobs.fit import Request
 
     if start is not None and not background:
         raise UserError("--start goes with --background; a cascade starts with its original")
@@ -148,7 +148,7 @@ def simulate(
     ] = "-",
 ) -> None:
     """Write a realistic stream: most posts die at once, and a few go viral."""
-    from pipeline.cli.simulate import run_simulate
+    from pipeline.jobs.simulate import run_simulate
 
     run_simulate(posts, seconds("--duration", duration), seed, start, output)
 

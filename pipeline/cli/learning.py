@@ -24,7 +24,7 @@ def train(
     complete: Complete = False,
 ) -> None:
     """Learn a model from the cascades that close in these logs."""
-    from pipeline.cli.train import run_train
+    from pipeline.jobs.train import run_train
 
     run_train(settings, files, reading, complete, output)
 
@@ -49,7 +49,7 @@ def evaluate(
     ] = None,
 ) -> None:
     """Backtest beside baselines: by cross-validation, with --model, or --in-order."""
-    from pipeline.cli.evaluate import run_evaluate
+    from pipeline.cli.printing.backtest import run_evaluate
     from pipeline.evaluation.backtest import Plan
 
     if without_hawkes and (in_order or settings.model):
@@ -62,7 +62,7 @@ def evaluate(
 @_in_redis
 def list_models(settings: Settings) -> None:
     """Show the current model, the earlier ones, and how learning stands."""
-    from pipeline.cli.models import describe, learning_tables
+    from pipeline.jobs.models import describe, learning_tables
 
     with learning_tables(settings) as tables:
         print(describe(tables))
@@ -77,7 +77,7 @@ def rollback(
     ] = None,
 ) -> None:
     """Make every worker use an earlier model, and hold it until `resume`."""
-    from pipeline.cli.models import learning_tables, roll_back
+    from pipeline.jobs.models import learning_tables, roll_back
 
     with learning_tables(settings) as tables:
         print(roll_back(tables, name))
@@ -87,7 +87,7 @@ def rollback(
 @_in_redis
 def resume(settings: Settings) -> None:
     """Let new models be promoted again."""
-    from pipeline.cli.models import learning_tables
+    from pipeline.jobs.models import learning_tables
 
     with learning_tables(settings) as tables:
         tables.resume()
@@ -98,11 +98,11 @@ def resume(settings: Settings) -> None:
 @with_settings("redis", "prefix", *ENGINE, *REDIS_SECURITY)
 def retrain(settings: Settings) -> None:
     """Train on the sample now, and promote the model if it wins. Workers run this themselves."""
-    from pipeline.cli.models import learning_tables
-    from pipeline.learning import online
+    from pipeline.jobs.models import learning_tables
+    from pipeline.worker import training
 
     with learning_tables(settings) as tables:
-        print(online.retrain(tables, settings.engine()))
+        print(training.retrain(tables, settings.engine()))
 
 
 COMMANDS = (train, evaluate)

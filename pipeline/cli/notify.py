@@ -30,9 +30,9 @@ def notify(
     stray: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
 ) -> None:
     """Send alerts to webhooks, generic or Slack's. A receiver that is down loses none."""
-    from pipeline.cli.running import log_to_stderr, until_stopped
     from pipeline.delivery.notifier import deliver, receivers_of
-    from pipeline.streaming.outages import outages_explained
+    from pipeline.jobs.running import log_to_stderr, until_stopped
+    from pipeline.kafka.outages import outages_explained
     from pipeline.tables.connection import connect
 
     if stray:

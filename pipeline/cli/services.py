@@ -47,6 +47,7 @@ class Topic(StrEnum):
     *LEARNING,
     *HTTP,
     *(n for n in BLUESKY if n != "bluesky_cursor"),
+    horizon="2h on the simulated feed, so that cascades close; otherwise 7d",
 )
 @with_reading
 def demo(
@@ -69,8 +70,8 @@ def demo(
     browser: Annotated[bool, typer.Option(help="Open the dashboard.")] = True,
 ) -> None:
     """Run the whole pipeline on a paced feed, and watch it on the dashboard."""
-    from pipeline.cli.demo import run_bluesky_demo, run_demo
-    from pipeline.cli.running import log_to_stderr
+    from pipeline.jobs.demo import run_bluesky_demo, run_demo
+    from pipeline.jobs.running import log_to_stderr
 
     _check_speed(speed)
     log_to_stderr(settings.log_format)
@@ -105,8 +106,8 @@ def up(
     ] = True,
 ) -> None:
     """Run Kafka, Redis, a worker, the dashboard and alerts. --data keeps it all across restarts."""
-    from pipeline.cli.running import log_to_stderr
-    from pipeline.cli.up import Feed, run_up
+    from pipeline.jobs.running import log_to_stderr
+    from pipeline.jobs.up import Feed, run_up
 
     _check_speed(speed)
     log_to_stderr(settings.log_format)
@@ -122,11 +123,11 @@ def up(
 @with_settings("kafka", "redis", "prefix", "log_format", *HTTP, *SECURITY)
 def serve(settings: Settings, port: _Port = 8000) -> None:
     """Serve the dashboard and its API. It only reads, and runs beside any number of workers."""
-    from pipeline.cli.running import log_to_stderr, until_stopped
+    from pipeline.jobs.running import log_to_stderr, until_stopped
 
     log_to_stderr(settings.log_format)
     with until_stopped() as run:
-        from pipeline.cli.serve import run_dashboard
+        from pipeline.jobs.serve import run_dashboard
 
         run(run_dashboard(settings, port))
 
@@ -134,11 +135,11 @@ def serve(settings: Settings, port: _Port = 8000) -> None:
 @with_settings(*KAFKA, "redis", *WORKER, *ENGINE, *FORECASTS, *LEARNING, *SECURITY)
 def worker(settings: Settings) -> None:
     """Turn the events topic into forecasts. Several workers share its partitions."""
-    from pipeline.cli.running import exit_on_signal, log_to_stderr
+    from pipeline.jobs.running import exit_on_signal, log_to_stderr
 
     exit_on_signal()
     log_to_stderr(settings.log_format)
-    from pipeline.streaming.worker import run_worker
+    from pipeline.worker.lifecycle import run_worker
 
     run_worker(settings)
 
@@ -160,13 +161,13 @@ def ingest(
     complete: Complete = False,
 ) -> None:
     """Send logs (in time order) or a live feed to the events topic, keyed by cascade."""
-    from pipeline.cli.ingest import run_ingest
-    from pipeline.cli.running import log_to_stderr
+    from pipeline.jobs.ingest import run_ingest
+    from pipeline.jobs.running import log_to_stderr
 
     _check_speed(speed)
     log_to_stderr(settings.log_format)
     if "bluesky" in sources:
-        from pipeline.cli.bluesky import run_bluesky
+        from pipeline.jobs.bluesky import run_bluesky
 
         _check_live(reading, speed, complete, len(sources))
         run_bluesky(settings)
@@ -186,8 +187,8 @@ def tail(
     ] = None,
 ) -> None:
     """Follow a topic as JSON Lines, dropping repeats."""
-    from pipeline.cli.running import log_to_stderr, until_stopped
-    from pipeline.cli.tail import print_topic
+    from pipeline.jobs.running import log_to_stderr, until_stopped
+    from pipeline.jobs.tail import print_topic
 
     log_to_stderr(settings.log_format)
     with until_stopped() as run:

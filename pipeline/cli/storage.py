@@ -15,7 +15,7 @@ state = typer.Typer(help="See and mend the workers' state in Redis.", no_args_is
 @with_settings("redis", "prefix", *REDIS_SECURITY)
 def show(settings: Settings) -> None:
     """Show each partition's offset, and what became of its events."""
-    from pipeline.cli.state import describe
+    from pipeline.jobs.state import describe
 
     print(describe(settings))
 
@@ -36,8 +36,8 @@ def resync(
     """Keep the open cascades, and accept an events topic that was made anew, cut or widened."""
     import asyncio
 
-    from pipeline.cli import state
-    from pipeline.cli.running import log_to_stderr
+    from pipeline.jobs import state
+    from pipeline.jobs.running import log_to_stderr
 
     log_to_stderr()
     print(asyncio.run(state.resync(settings, made_anew)))
@@ -50,7 +50,7 @@ def reset(
     yes: Annotated[bool, typer.Option("--yes", help="Do it.")] = False,
 ) -> None:
     """Delete every cascade's state, so that it is rebuilt from Kafka. Stop the workers first."""
-    from pipeline.cli import state
+    from pipeline.jobs import state
 
     if not yes:
         raise UserError(

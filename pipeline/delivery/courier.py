@@ -18,17 +18,16 @@ from pipeline.delivery import metrics
 from pipeline.delivery.ledger import Ledger, Position
 from pipeline.delivery.payloads import generic_body, read_alert, slack_body
 from pipeline.delivery.posting import Failure, pause, post, route
-from pipeline.delivery.receivers import Receiver
-from pipeline.proxies import through
+from pipeline.kafka.dead_letters import dead_letter
+from pipeline.kafka.offsets import Log, fingerprint
+from pipeline.kafka.producer import Producer, send
+from pipeline.kafka.security import client_options
+from pipeline.kafka.tail import stop_consumer
+from pipeline.kafka.topics import ALERTS, DEAD_LETTERS, FETCH_OPTIONS, topic_name
+from pipeline.network.proxies import through
+from pipeline.receivers import Receiver
+from pipeline.retries import persist
 from pipeline.settings import Settings
-from pipeline.streaming.batch import fingerprint
-from pipeline.streaming.continuity import Log
-from pipeline.streaming.dead_letters import dead_letter
-from pipeline.streaming.follow import stop_consumer
-from pipeline.streaming.patience import persist
-from pipeline.streaming.producer import Producer, send
-from pipeline.streaming.security import client_options
-from pipeline.streaming.topics import ALERTS, DEAD_LETTERS, FETCH_OPTIONS, topic_name
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

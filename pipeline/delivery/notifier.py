@@ -13,15 +13,15 @@ from pipeline.delivery import metrics
 from pipeline.delivery.courier import Courier, Shared, enrol
 from pipeline.delivery.ledger import Ledger
 from pipeline.delivery.posting import route
-from pipeline.delivery.receivers import Receiver, parse_receivers
 from pipeline.errors import UserError
+from pipeline.kafka.producer import Producer, open_producer
+from pipeline.kafka.topics import ALERTS, count_partitions, topic_name
+from pipeline.network.health import vitals
+from pipeline.network.listening import listening
+from pipeline.receivers import Receiver, parse_receivers
+from pipeline.retries import persist
 from pipeline.settings import Settings
-from pipeline.streaming.patience import persist
-from pipeline.streaming.producer import Producer, open_producer
-from pipeline.streaming.topics import ALERTS, count_partitions, topic_name
 from pipeline.tables.connection import connect
-from pipeline.web.listening import listening
-from pipeline.web.vitals import vitals
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import aiohttp
 from yarl import URL
 
-from pipeline.proxies import proxy_fault, proxy_for
+from pipeline.network.proxies import proxy_fault, proxy_for
 
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_ASKED = 0.5, 60.0, 3600.0
 _PASSING = (407, 408, 425, 429)  # 407 is a proxy's word on our login, whatever the alert.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hawkes_core._jit import Floats
+from hawkes_core.internal import Floats
 
 JUMP = 600.0
 _VOTES = 3

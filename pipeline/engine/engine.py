@@ -8,20 +8,23 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from hawkes_core._mixture import KERNELS
+from hawkes_core.internal import KERNELS
 from pipeline.durations import name_duration
-from pipeline.engine import alerts, gaps, keyset, packing, slots, steps
+from pipeline.engine import gaps, steps
 from pipeline.engine.clock import Clock
-from pipeline.engine.config import EngineConfig
+from pipeline.engine.containers import keyset, slots
 from pipeline.engine.examples import examples
-from pipeline.engine.header import STATE_VERSION, Header, damaged, read_header
-from pipeline.engine.model import Model, blank, untrained
-from pipeline.engine.predictions import predictions
+from pipeline.engine.publishing import alerts
+from pipeline.engine.publishing.predictions import predictions
+from pipeline.engine.publishing.verdicts import verdicts
 from pipeline.engine.results import Changes, Counts, Output, Page, Rejected
 from pipeline.engine.state import NONE, NOTHING, ROW_AND_HISTORY, Rules, empty_tables, with_room
-from pipeline.engine.verdicts import verdicts
+from pipeline.engine.storing import packing
+from pipeline.engine.storing.header import STATE_VERSION, Header, damaged, read_header
 from pipeline.engine.waiting import Held, as_events, hold
+from pipeline.engine_config import EngineConfig
 from pipeline.events import Events
+from pipeline.forecasting.model import Model, blank, untrained
 
 _STORED_HEAD = ("watermark", "counted", "repeats", "after_close", "late", "closed")
 _NO_EVENTS = as_events([])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hawkes_core._jit import Floats
+from hawkes_core.internal import Floats
 from pipeline.engine.state import FINAL_KIND, UNKNOWN
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hawkes_core._jit import Floats
+from hawkes_core.internal import Floats
 
 Gap = tuple[float, float]
 """Events after the first time and before the second may be missing."""

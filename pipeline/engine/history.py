@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hawkes_core._jit import Floats, Record, borrowing, compiled, int64
+from hawkes_core.internal import Floats, Record, borrowing, compiled, int64
+from pipeline.engine.containers.pool import allocate, release
 from pipeline.engine.originals import is_rebuilt, origin
-from pipeline.engine.pool import allocate, release
 
 
 @borrowing

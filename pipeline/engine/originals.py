@@ -7,7 +7,7 @@ only reposts have come, the original is rebuilt from them until it arrives.
 
 import math
 
-from hawkes_core._jit import Record, compiled
+from hawkes_core.internal import Record, compiled
 from pipeline.engine.state import UNKNOWN
 
 _SAME_POST = 1.0  # Seconds. Feeds often give root_time in whole seconds, and time in finer steps.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from hawkes_core._jit import Floats
+from hawkes_core.internal import Floats
 from pipeline.engine.examples import Example
 from pipeline.records import Alert, Prediction
 

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hawkes_core._jit import borrowing
-from hawkes_core._running import READING, RUNNING
-from pipeline.engine import keyset
+from hawkes_core.internal import READING, RUNNING, borrowing
+from pipeline.engine.containers import keyset
 
 NONE = -1
 UNKNOWN = -1.0

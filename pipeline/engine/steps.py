@@ -6,14 +6,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hawkes_core._bayes import log_mark
-from hawkes_core._jit import Floats, Record, borrowing, compiled, int64
-from hawkes_core._priors import Priors
-from hawkes_core._running import add_repost, read, refit
+from hawkes_core.internal import (
+    Floats,
+    Priors,
+    Record,
+    add_repost,
+    borrowing,
+    compiled,
+    inlined,
+    int64,
+    log_mark,
+    read,
+    refit,
+)
+from pipeline.engine.containers.keyset import Keys, add, contains, discard
+from pipeline.engine.containers.pool import release
+from pipeline.engine.containers.timers import drop_first_timer, set_timer
 from pipeline.engine.history import append, reposts, rows_wanted
-from pipeline.engine.keyset import Keys, add, contains, discard
 from pipeline.engine.originals import clear_original, consider, is_rebuilt, origin
-from pipeline.engine.pool import release
 from pipeline.engine.state import (
     CHECKPOINT_KIND,
     FINAL_KIND,
@@ -23,7 +33,6 @@ from pipeline.engine.state import (
     Rules,
     Tables,
 )
-from pipeline.engine.timers import drop_first_timer, set_timer
 
 # A running record is due after this much growth in events, or in age (and at least a minute).
 _EVENT_GROWTH, _AGE_GROWTH, _LEAST_WAIT = 0.1, 0.25, 60.0
@@ -58,9 +67,7 @@ def run(
     Returns NONE when done.
     When `tables.emitted` or the pool is full, returns the `start` to go on from.
     """
-    head, cascades, heap, pool = tables.head[0], tables.cascades, tables.timers, tables.pool
-    seen, closed, touched = tables.seen, tables.closed, tables.touched
-    running, progress, room = tables.running, tables.progress, len(tables.emitted)
+    head, cascades, heap, room = tables.head[0], tables.cascades, tables.timers, len(tables.emitted)
     for i in range(start, len(batch.time) + 1):
         last = i == len(batch.time)
         reached = watermark if last else batch.time[i] - rules.lateness
@@ -68,78 +75,118 @@ def run(
         while head["emitted"] < room and head["timers"] > 0 and heap[0]["due"] < head["watermark"]:
             if last and head["closed"] >= head["close_until"]:
                 return i
-            _touch(head, cascades, touched, heap[0]["slot"])
+            _touch(head, cascades, tables.touched, heap[0]["slot"])
             _fire(tables, rules, priors, heap[0]["slot"])
         if head["emitted"] == room:
             return i
         if last:
             break
-
-        slot, time, root_time = int64(batch.slot[i]), batch.time[i], batch.root_time[i]
-        followers = _known(batch.followers[i])
+        slot = int64(batch.slot[i])
         cascade = cascades[slot]
-        if head["pool_used"] + rows_wanted(cascade) > len(pool):
+        if head["pool_used"] + rows_wanted(cascade) > len(tables.pool):
             head["pool_wanted"] = rows_wanted(cascade)
             return i
-        _touch(head, cascades, touched, slot)
-        is_open = cascade["events"] > 0
-        if is_open:
-            over = time > origin(cascade) + rules.horizon or time > root_time + rules.horizon
-        else:
-            ends = root_time + rules.horizon  # NaN, and so never over, with no root_time.
-            over = ends < max(time, head["watermark"]) or contains(closed, cascade["key"])
-        if over:
-            head["after_close"] += 1
-            batch.fate[i] = AFTER_CLOSE
-            continue
-        if time + rules.horizon < head["watermark"]:
-            batch.fate[i] = TOO_OLD
-            continue
-        key = 0
-        if batch.key[i] != 0:
-            key = (batch.key[i] ^ (cascade["key"] >> 1)) | 1
-            if not add(seen, key):
-                head["repeats"] += 1
-                continue
-            head["keys"] += 1
-        head["counted"] += 1
-        head["late"] += time < head["watermark"]
-
-        if not is_open:
-            clear_original(cascade)
-            cascade["active"] = cascade["timer"] = NONE
-        append(head, pool, cascade, time, followers, key)
-        root_followers = _known(batch.root_followers[i])
-        moved = consider(cascade, time, followers, root_time, root_followers, batch.original[i])
-        if batch.reported[i] > 0:
-            count = int(min(batch.reported[i], 2**31 - 1))
-            if cascade["active"] != NONE and time > heap[cascade["timer"]]["due"]:
-                cascade["reported_later"] = max(cascade["reported_later"], count)
-            else:
-                cascade["reported"] = max(cascade["reported"], count)
-        if cascade["active"] == NONE:
-            if cascade["events"] + is_rebuilt(cascade) < rules.min_events:
-                if moved:
-                    set_timer(head, heap, cascades, slot, origin(cascade) + rules.horizon)
-                continue
-            _activate(head, progress, cascade)
-            running[cascade["active"]]["theta"] = 0.0  # It has had no fit.
-            moved = True
-
-        step = progress[cascade["active"]]
-        if moved:
-            step["stale"] = True
-            _schedule(tables, slot)
-        if not step["stale"]:
-            z = log_mark(followers, priors)
-            add_repost(running[cascade["active"]], time - origin(cascade), z)
-        if (
-            cascade["events"] >= step["record_events"]
-            or time >= step["record_time"]
-            or (moved and cascade["events"] <= _SMALL)
-        ):
-            _report(tables, rules, priors, slot)
+        _touch(head, cascades, tables.touched, slot)
+        key = (batch.key[i] ^ (cascade["key"] >> 1)) | 1 if batch.key[i] != 0 else 0
+        if _admit(head, cascade, tables.seen, tables.closed, rules.horizon, batch, i, key):
+            moved = _count(head, cascade, tables.pool, heap, batch, i, key)
+            _advance(tables, rules, priors, slot, batch.time[i], _known(batch.followers[i]), moved)
     return NONE
+
+
+@inlined
+def _admit(
+    head: Record,
+    cascade: Record,
+    seen: Keys,
+    closed: Keys,
+    horizon: float,
+    batch: Batch,
+    i: int,
+    key: int,
+) -> bool:
+    """Whether event `i` counts: it is neither too late nor a repeat."""
+    time, ends = batch.time[i], batch.root_time[i] + horizon  # NaN, so never, with no root_time.
+    if cascade["events"] > 0:
+        over = time > origin(cascade) + horizon or time > ends
+    else:
+        over = ends < max(time, head["watermark"]) or contains(closed, cascade["key"])
+    if over:
+        head["after_close"] += 1
+        batch.fate[i] = AFTER_CLOSE
+        return False
+    if time + horizon < head["watermark"]:
+        batch.fate[i] = TOO_OLD
+        return False
+    if key != 0 and not add(seen, key):
+        head["repeats"] += 1
+        return False
+    head["keys"] += key != 0
+    head["counted"] += 1
+    head["late"] += time < head["watermark"]
+    return True
+
+
+@inlined
+def _count(
+    head: Record,
+    cascade: Record,
+    pool: np.ndarray,
+    heap: np.ndarray,
+    batch: Batch,
+    i: int,
+    key: int,
+) -> bool:
+    """Add event `i` to its cascade, and say whether that changed which one is the original."""
+    time, followers = batch.time[i], _known(batch.followers[i])
+    if cascade["events"] == 0:
+        clear_original(cascade)
+        cascade["active"] = cascade["timer"] = NONE
+    append(head, pool, cascade, time, followers, key)
+    if batch.reported[i] > 0:
+        count = int(min(batch.reported[i], 2**31 - 1))
+        if cascade["active"] != NONE and time > heap[cascade["timer"]]["due"]:
+            cascade["reported_later"] = max(cascade["reported_later"], count)
+        else:
+            cascade["reported"] = max(cascade["reported"], count)
+    root_followers = _known(batch.root_followers[i])
+    return consider(cascade, time, followers, batch.root_time[i], root_followers, batch.original[i])
+
+
+@inlined
+def _advance(
+    tables: Tables,
+    rules: Rules,
+    priors: Priors,
+    slot: int,
+    time: float,
+    followers: float,
+    moved: bool,
+) -> None:
+    """Update the intensity of a cascade that gained an event, and emit a record if one is due."""
+    head, cascade = tables.head[0], tables.cascades[slot]
+    if cascade["active"] == NONE:
+        if cascade["events"] + is_rebuilt(cascade) < rules.min_events:
+            if moved:
+                due = origin(cascade) + rules.horizon
+                set_timer(head, tables.timers, tables.cascades, slot, due)
+            return
+        _activate(head, tables.progress, cascade)
+        tables.running[cascade["active"]]["theta"] = 0.0  # It has had no fit.
+        moved = True
+    step = tables.progress[cascade["active"]]
+    if moved:
+        step["stale"] = True
+        _schedule(tables, slot)
+    if not step["stale"]:
+        z = log_mark(followers, priors)
+        add_repost(tables.running[cascade["active"]], time - origin(cascade), z)
+    if (
+        cascade["events"] >= step["record_events"]
+        or time >= step["record_time"]
+        or (moved and cascade["events"] <= _SMALL)
+    ):
+        _report(tables, rules, priors, slot)
 
 
 @borrowing

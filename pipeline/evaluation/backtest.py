@@ -8,11 +8,11 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from pipeline.engine.clock import log_end
-from pipeline.engine.config import EngineConfig
 from pipeline.engine.engine import Engine
 from pipeline.engine.examples import Example
-from pipeline.engine.model import Model
 from pipeline.engine.results import Output
+from pipeline.engine_config import EngineConfig
+from pipeline.forecasting.model import Model
 from pipeline.learning.challenge import BEFORE_ALL, challenge
 from pipeline.learning.sample import Sample, worth_trying
 from pipeline.learning.training import train

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hawkes_core import fit
-from hawkes_core._jit import Floats
+from hawkes_core.internal import Floats
 
 # Zhao et al., KDD 2015: reaction times have a density that is flat to five minutes, then a power
 # law. The constants, the window and the mean degree are the defaults of the authors' R package.

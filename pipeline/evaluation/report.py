@@ -4,15 +4,15 @@ from collections.abc import Iterable
 
 import msgspec
 
-from pipeline.engine.config import EngineConfig
 from pipeline.engine.examples import Example
-from pipeline.engine.model import UNTRAINED, Model
 from pipeline.engine.results import Output
+from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
 from pipeline.evaluation import backtest
 from pipeline.evaluation.alerts import RuleScore, score_rule
 from pipeline.evaluation.backtest import Plan, Said
 from pipeline.evaluation.scores import Checkpoint, by_folds, by_time, score_checkpoint
+from pipeline.forecasting.model import UNTRAINED, Model
 from pipeline.sources.log import EventLog
 from pipeline.sources.progress import progress_bar
 

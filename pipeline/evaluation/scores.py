@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 import numpy as np
 
-from hawkes_core._jit import Floats
+from hawkes_core.internal import Floats
 from pipeline.durations import parse_duration
 from pipeline.engine.examples import Example
 from pipeline.evaluation.baselines import seismic, tutorial

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hawkes_core._forecast import LEVELS
-from hawkes_core._jit import Floats
-from pipeline.engine.config import EngineConfig
+from hawkes_core.internal import LEVELS, Floats
 from pipeline.engine.examples import Example
-from pipeline.engine.model import Model
+from pipeline.engine_config import EngineConfig
+from pipeline.forecasting.model import Model
 from pipeline.learning.moments import moments
 from pipeline.learning.sample import Entry
 from pipeline.learning.training import train

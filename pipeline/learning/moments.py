@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hawkes_core._jit import Floats
-from pipeline.engine.config import EngineConfig
+from hawkes_core.internal import Floats
+from pipeline.engine.containers.slots import ids_of
 from pipeline.engine.engine import Engine
 from pipeline.engine.examples import Example
-from pipeline.engine.model import Model
 from pipeline.engine.results import Output
-from pipeline.engine.slots import ids_of
 from pipeline.engine.state import CHECKPOINT_KIND, FINAL_KIND
+from pipeline.engine_config import EngineConfig
 from pipeline.events import Events
+from pipeline.forecasting.model import Model
 
 # A model serves any checkpoints, so it learns at these ages as well as the configured ones.
 _AGES = (60.0, 150.0, 300.0, 600.0, 1000.0, 1800.0, 3600.0, 7200.0, 21600.0, 86400.0, 259200.0)

@@ -4,10 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hawkes_core._bayes import posterior_moments
-from hawkes_core._jit import Floats
-from hawkes_core._likelihood import ROOT, SCALE
-from hawkes_core._priors import Priors, default_priors
+from hawkes_core.internal import ROOT, SCALE, Floats, Priors, default_priors, posterior_moments
 from pipeline.engine.examples import Example
 
 _DEFAULT_CASCADES = 20.0  # How many cascades' worth the default priors count.

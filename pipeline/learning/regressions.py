@@ -8,8 +8,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import LogisticRegression
 
-from hawkes_core._jit import Floats
-from pipeline.engine.learners import DEPTH, SPLITS, Surface, Trees, standardise
+from hawkes_core.internal import Floats
+from pipeline.forecasting.regressions import DEPTH, SPLITS, Surface, Trees, standardise
 
 _INTERCEPT = 3.0  # So large a constant input is barely penalised.
 _BINS = 255

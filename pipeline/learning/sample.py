@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from hawkes_core._jit import Floats
+from hawkes_core.internal import Floats
 from pipeline.engine.examples import Example
 
 _MOST_EVENTS = 10_000

@@ -5,15 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hawkes_core._forecast import LEVELS, remaining_rate, share_ahead
-from hawkes_core._jit import Floats
-from hawkes_core._mixture import KERNELS
-from pipeline.engine import features as f
-from pipeline.engine.config import EngineConfig
+from hawkes_core.internal import KERNELS, LEVELS, Floats, remaining_rate, share_ahead
 from pipeline.engine.examples import Example
-from pipeline.engine.learners import Surface
-from pipeline.engine.model import Layer, Model, blank, log_odds, spread_inputs, untrained
-from pipeline.learning.model_file import named
+from pipeline.engine_config import EngineConfig
+from pipeline.forecasting import features as f
+from pipeline.forecasting.model import Layer, Model, blank, log_odds, spread_inputs, untrained
+from pipeline.forecasting.model_file import named
+from pipeline.forecasting.regressions import Surface
 from pipeline.learning.moments import Moments, moments
 from pipeline.learning.priors import learn_priors
 from pipeline.learning.regressions import Basis, fit_pace, fit_trees, quantile_ridge

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hawkes_core._jit import Floats, borrowing, compiled
+from hawkes_core.internal import Floats, borrowing, compiled
 from pipeline.events import Events
 from pipeline.sources.limits import MAX_ID_LENGTH, MAX_MESSAGE_BYTES
 from pipeline.sources.messages import BadMessage, Control, decode_messages, screened

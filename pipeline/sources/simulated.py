@@ -14,7 +14,7 @@ def simulated_log(
     posts: int = 2000, duration: float = 3600.0, seed: int = 0, start: float | None = None
 ) -> EventLog:
     """The whole cascades of `posts` posts that appear over `duration` seconds from `start`."""
-    from hawkes_core._streams import simulate_stream
+    from hawkes_core.internal import simulate_stream
 
     stream = simulate_stream(posts=posts, duration=duration, seed=seed)
     events = Events(

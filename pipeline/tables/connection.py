@@ -9,11 +9,11 @@ import redis
 from redis.exceptions import NoPermissionError
 
 from pipeline.errors import UserError
+from pipeline.network.tls import tls_context, tls_fault
 from pipeline.settings import Settings
 from pipeline.tables.address import TLS_FILES, Address, malformed, parse_address
 from pipeline.tables.clients import Client, ClusterClient, SentinelClient, server_client
 from pipeline.tables.failures import cause, may_pass, refused, waiting
-from pipeline.tls import tls_context, tls_fault
 
 log = logging.getLogger(__name__)
 

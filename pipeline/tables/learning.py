@@ -9,8 +9,8 @@ import numpy as np
 import redis
 
 from pipeline.engine.examples import Example
-from pipeline.engine.model import UNTRAINED
 from pipeline.errors import UserError
+from pipeline.forecasting.model import UNTRAINED
 from pipeline.learning.sample import Entry
 
 LAYOUT = 1

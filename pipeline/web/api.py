@@ -9,7 +9,7 @@ from aiohttp import web
 from pipeline.errors import UserError
 from pipeline.web import trails
 from pipeline.web.board import Query, listed
-from pipeline.web.posts import post_url
+from pipeline.web.links import post_url
 from pipeline.web.view import View
 
 VIEW = web.AppKey("view", View)

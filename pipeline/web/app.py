@@ -7,10 +7,10 @@ from importlib.resources import files
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from pipeline.network.listening import listening
 from pipeline.settings import Settings
 from pipeline.web import api, probes
-from pipeline.web.listening import listening
-from pipeline.web.stream import stream
+from pipeline.web.live_updates import stream
 from pipeline.web.view import View
 
 _PAGES = ("/", "/alerts", "/accuracy", "/pipeline", f"/cascades/{api.ANY_ID}")

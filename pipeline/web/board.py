@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from hawkes_core._jit import Floats
+from hawkes_core.internal import Floats
 from pipeline.records import Prediction
 from pipeline.web import trails
 from pipeline.web.accuracy import Accuracy

@@ -11,15 +11,15 @@ from typing import Any, NoReturn, TypeVar
 from redis import RedisError
 
 from pipeline.errors import UserError
+from pipeline.kafka.subscription import Subscription
+from pipeline.kafka.topics import ALERTS, DEAD_LETTERS, PREDICTIONS
 from pipeline.records import Prediction
 from pipeline.settings import Settings
-from pipeline.streaming.topics import ALERTS, DEAD_LETTERS, PREDICTIONS
-from pipeline.streaming.watch import Watch
-from pipeline.tables.onlooker import Onlooker
-from pipeline.web.anatomy import MOST_EVENTS, anatomy
+from pipeline.tables.read_only import StateReader
+from pipeline.web.attribution import MOST_EVENTS, anatomy
 from pipeline.web.board import Board
-from pipeline.web.feeds import Alerts, DeadLetters
-from pipeline.web.pulse import Pulse
+from pipeline.web.recent import Alerts, DeadLetters
+from pipeline.web.throughput import Throughput
 
 log = logging.getLogger(__name__)
 
@@ -33,11 +33,13 @@ class View:
 
     def __init__(self, settings: Settings) -> None:
         self.board, self.alerts, self.dead_letters = Board(), Alerts(), DeadLetters()
-        self.pulse = Pulse()
-        self.kafka = Watch(settings, (PREDICTIONS, ALERTS, DEAD_LETTERS), self.take, self._forget)
+        self.pulse = Throughput()
+        self.kafka = Subscription(
+            settings, (PREDICTIONS, ALERTS, DEAD_LETTERS), self.take, self._forget
+        )
         self.redis_state, self.redis_problem = "connecting", ""
         self.streams = 0
-        self._prefix, self._onlooker = settings.prefix, Onlooker(settings)
+        self._prefix, self._onlooker = settings.prefix, StateReader(settings)
         self._thread = ThreadPoolExecutor(1, "board")
         # Apart, so that a huge cascade holds up neither the ranking nor the pulse.
         self._analyst = ThreadPoolExecutor(1, "anatomy")

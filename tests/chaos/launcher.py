@@ -37,7 +37,7 @@ def work(pipe, log, arguments):
 @functools.cache
 def prepare():
     """Set the traps, then load all that a worker needs. Returns the command line's `main`."""
-    from pipeline.streaming.topics import FETCH_OPTIONS
+    from pipeline.kafka.topics import FETCH_OPTIONS
     from pipeline.tables.partition import PartitionTables
 
     # A fetch still returns as soon as there is a message. Twenty workers that each asked three
@@ -48,18 +48,18 @@ def prepare():
     PartitionTables.clear_outbox = _around("clear", PartitionTables.clear_outbox)
 
     # Each is wrapped before any module that imports it by name.
-    from pipeline.streaming import producer
+    from pipeline.kafka import producer
 
     producer.send = _around_send(producer.send)
 
-    from pipeline.streaming import processing
+    from pipeline.worker import counting
 
-    processing.process_batch = _around("engine", processing.process_batch)
+    counting.process_batch = _around("engine", counting.process_batch)
 
-    import pipeline.streaming.worker  # noqa: F401
+    import pipeline.worker.lifecycle  # noqa: F401
     from pipeline.cli import main
     from pipeline.settings import Settings
-    from pipeline.streaming.warming import warm_up
+    from pipeline.worker.warm_up import warm_up
 
     warm_up(Settings().engine())
     return main

@@ -138,7 +138,7 @@ async def _strike(pipeline, victim, point, number):
     if point is None:
         victim.signal(number)
         return now
-    if number == signal.SIGKILL:  # Or its end might be seen before its note, and count as unasked.
+    if number != signal.SIGSTOP:  # Or its end might be seen before its note, and count as unasked.
         pipeline.workers.remove(victim)
     victim.arm(point, number)
     sprung = partial(victim.since, now, "sprung")

@@ -8,9 +8,9 @@ from contextlib import suppress
 
 import msgspec
 
-from pipeline.cli.replay import run_replay
-from pipeline.engine.config import EngineConfig
+from pipeline.cli.printing.forecasts import run_replay
 from pipeline.engine.engine import Engine
+from pipeline.engine_config import EngineConfig
 from pipeline.settings import Settings
 from pipeline.sources.log import read_log
 from pipeline.sources.options import ReadOptions

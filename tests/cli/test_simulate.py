@@ -1,7 +1,7 @@
 import pytest
 
-from pipeline.cli.simulate import run_simulate
 from pipeline.errors import UserError
+from pipeline.jobs.simulate import run_simulate
 from pipeline.sources.log import read_log
 from pipeline.sources.messages import encode_events
 from pipeline.sources.simulated import simulated_log

@@ -7,13 +7,13 @@ import numba
 import numpy as np
 import pytest
 
-from hawkes_core._excitation import _excite_power_law, make_timeline, weigh
-from hawkes_core._mixture import fill_decay
+from hawkes_core._numerics.excitation import _excite_power_law, make_timeline, weigh
+from hawkes_core._numerics.mixture import fill_decay
 
 PROGRAM = """
 import numpy as np
-from hawkes_core._excitation import make_timeline
-from hawkes_core._likelihood import log_likelihood
+from hawkes_core._numerics.excitation import make_timeline
+from hawkes_core.likelihood._cascade import log_likelihood
 rng, slopes = np.random.default_rng(0), np.empty(5)
 line = make_timeline(0, np.sort(rng.uniform(0, 900, 333)), rng.uniform(0, 9, 333), 1000.0, False)
 for p in rng.uniform(0, 1, (20, 5)):

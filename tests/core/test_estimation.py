@@ -58,7 +58,7 @@ def test_the_clock_its_unit_and_the_order_of_ties_do_not_matter(kernel):
 def test_a_long_sequence_reaches_the_optimum_that_all_starts_do(monkeypatch):
     times = hc.simulate(hc.Hawkes(KERNELS["unmarked"], 1.0), 1e4, seed=2).times
     quick = hc.fit(times, kernel="exponential", background=True)
-    monkeypatch.setattr("hawkes_core._immigrants._SCOUTED", len(times))
+    monkeypatch.setattr("hawkes_core.likelihood._background._SCOUTED", len(times))
     thorough = hc.fit(times, kernel="exponential", background=True)
     assert quick.log_likelihood == pytest.approx(thorough.log_likelihood, abs=1e-6)
     assert list(quick.params) == ["mu", "alpha", "delta"]

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from hawkes_core import _mixture as mixture
-from hawkes_core._optimiser import CONVERGED, start_search, step
-from hawkes_core._vector_math import vector_exp, vector_log
+from hawkes_core._numerics import mixture
+from hawkes_core._numerics.optimiser import CONVERGED, start_search, step
+from hawkes_core._numerics.vector_math import vector_exp, vector_log
 
 
 def test_vector_exp_and_log_match_the_c_library():
@@ -52,7 +52,7 @@ def test_the_optimiser_agrees_with_scipy_in_a_box_despite_a_wrong_curvature(seed
 
 
 def test_editing_a_callee_recompiles_its_cached_caller_in_another_file(tmp_path):
-    head = "from hawkes_core._jit import compiled\n"
+    head = "from hawkes_core._numerics.jit import compiled\n"
     caller = "from callee import inner\n@compiled\ndef outer(): return inner()\nprint(outer())"
     (tmp_path / "caller.py").write_text(head + caller)
     for answer in ("1", "22"):

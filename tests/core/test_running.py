@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import hawkes_core as hc
-from hawkes_core._mixture import EXPONENTIAL, POWER_LAW
-from hawkes_core._priors import default_priors
-from hawkes_core._readings import parameters
-from hawkes_core._running import READING, RUNNING, WINDOWS, add_repost, read, refit
+from hawkes_core._numerics.mixture import EXPONENTIAL, POWER_LAW
+from hawkes_core._online.priors import default_priors
+from hawkes_core._online.readings import parameters
+from hawkes_core._online.running import READING, RUNNING, WINDOWS, add_repost, read, refit
 from tests import naive
 
 

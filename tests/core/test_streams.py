@@ -2,7 +2,7 @@ import numpy as np
 from scipy.stats import spearmanr
 
 import hawkes_core as hc
-from hawkes_core._streams import simulate_stream
+from hawkes_core.simulation._streams import simulate_stream
 
 
 def test_most_posts_die_a_few_go_viral_and_followers_are_heavy_tailed():

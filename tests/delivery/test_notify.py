@@ -16,8 +16,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline.delivery.ledger import Ledger, Position
 from pipeline.errors import UserError
-from pipeline.streaming.follow import follow
-from pipeline.streaming.topics import create_topics
+from pipeline.kafka.tail import follow
+from pipeline.kafka.topics import create_topics
 from pipeline.tables.connection import connect
 from tests.servers.launch import redis_server
 

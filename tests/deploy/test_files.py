@@ -18,7 +18,7 @@ import yaml
 from pipeline.cli import app
 from pipeline.delivery import metrics as delivery_metrics
 from pipeline.settings import Settings, load_settings
-from pipeline.streaming import metrics as worker_metrics
+from pipeline.worker import metrics as worker_metrics
 
 ROOT = Path(__file__).parents[2]
 DEPLOY, COMPOSE, PAGE = ROOT / "deploy", ROOT / "docker-compose.yml", ROOT / "docs/operations.md"

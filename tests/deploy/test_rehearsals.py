@@ -11,7 +11,8 @@ from pipeline.settings import Settings, as_variables
 from pipeline.tables.connection import connect
 from tests.deploy.test_files import SERVICES
 from tests.servers.launch import broker, redis_program, redis_server
-from tests.streaming.test_worker import (
+from tests.upgrades import stores
+from tests.worker.test_worker import (
     assert_same,
     by_id,
     offsets,
@@ -19,7 +20,6 @@ from tests.streaming.test_worker import (
     read_topic,
     write_log,
 )
-from tests.upgrades import stores
 
 pytestmark = pytest.mark.cluster
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pipeline.engine.config import EngineConfig
 from pipeline.engine.engine import Engine
 from pipeline.engine.waiting import Held, as_events
+from pipeline.engine_config import EngineConfig
 
 SHORT = EngineConfig(checkpoints=(300.0, 600.0), horizon=3600.0)
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from hawkes_core._forecast import SCORES
-from pipeline.engine.answers import best_guess, chance_of
+from hawkes_core._online.forecast import SCORES
 from pipeline.engine.engine import Engine
 from pipeline.engine.waiting import as_events
+from pipeline.forecasting.answers import best_guess, chance_of
 from pipeline.rules import parse_rules
 from tests.engine.streams import SHORT, Store, burst
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pipeline.engine import keyset
+from pipeline.engine.containers import keyset
 from pipeline.engine.engine import Engine
 from pipeline.engine.waiting import as_events
 from pipeline.errors import UserError

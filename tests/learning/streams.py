@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hawkes_core._streams import simulate_stream
-from pipeline.engine.config import EngineConfig
+from hawkes_core.simulation._streams import simulate_stream
 from pipeline.engine.examples import Example
+from pipeline.engine_config import EngineConfig
 from pipeline.learning.training import train
 from tests.engine.streams import event
 

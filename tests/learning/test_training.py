@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from hawkes_core._priors import Priors
+from hawkes_core._online.priors import Priors
 from pipeline.engine.engine import Engine
-from pipeline.engine.learners import in_trees, on_surface
-from pipeline.engine.model import untrained
 from pipeline.engine.waiting import as_events
+from pipeline.forecasting.model import untrained
+from pipeline.forecasting.regressions import in_trees, on_surface
 from pipeline.learning import regressions
 from pipeline.learning.challenge import BEFORE_ALL, challenge
 from pipeline.learning.priors import learn_priors

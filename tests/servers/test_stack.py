@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from pipeline.cli.demo import with_short_horizon
+from pipeline.jobs.demo import with_short_horizon
 from pipeline.settings import Settings, as_variables, load_settings
 from tests.servers.watching import FREE_PORTS, announced, descendants, get, living
 

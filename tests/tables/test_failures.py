@@ -14,8 +14,8 @@ from pipeline.settings import Settings
 from pipeline.tables.connection import connect
 from pipeline.tables.failures import may_pass, refused
 from pipeline.tables.learning import LearningTables
-from pipeline.tables.onlooker import Onlooker
 from pipeline.tables.partition import Fenced, PartitionTables
+from pipeline.tables.read_only import StateReader
 from pipeline.tables.topic import Agreement, TopicTable
 from tests.servers.launch import redis_server
 from tests.tables.test_partition import FIRST, LETTER, MARK, has_history
@@ -109,7 +109,7 @@ def test_a_command_that_starts_in_a_passing_state_waits_and_acts_once(server, st
 
 def test_the_dashboard_is_told_at_once(server):
     with provoked("BUSY", server), pytest.raises(UserError, match="BUSY"):
-        Onlooker(Settings(redis=server.address)).standings()
+        StateReader(Settings(redis=server.address)).standings()
 
 
 @contextmanager

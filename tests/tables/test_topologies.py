@@ -16,10 +16,10 @@ from pipeline.tables.failures import refused, waiting
 from pipeline.tables.learning import LearningTables
 from pipeline.tables.partition import Fenced, PartitionTables, stored_partitions
 from tests.delivery.test_notify import Receivers
-from tests.streaming.test_worker import assert_same, by_id, published, read_topic, write_log
 from tests.tables.test_failures import fails
 from tests.tables.test_partition import FIRST, LETTER, MARK, SECOND, changes, has_history
 from tests.tables.topologies import Cluster, SentinelSet, until
+from tests.worker.test_worker import assert_same, by_id, published, read_topic, write_log
 
 pytestmark = pytest.mark.cluster
 META = "{test:3}:meta"

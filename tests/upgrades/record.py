@@ -20,8 +20,8 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from redis import Redis
 
 from pipeline.servers.children import child
-from tests.bluesky import mock
 from tests.delivery.test_notify import Receivers
+from tests.feeds.bluesky import mock
 from tests.learning.streams import examples, write_csv
 from tests.servers.launch import broker, redis_server
 from tests.upgrades import stores

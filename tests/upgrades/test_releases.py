@@ -12,8 +12,8 @@ import msgspec
 import pytest
 from cramjam import lz4
 
-from tests.bluesky import mock
 from tests.delivery.test_notify import receivers  # noqa: F401
+from tests.feeds.bluesky import mock
 from tests.upgrades import stores
 
 RELEASES = sorted(Path(__file__).with_name("releases").iterdir())

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import pytest
 
+from pipeline.kafka.dead_letters import dead_letter
 from pipeline.rules import parse_rules
-from pipeline.streaming.dead_letters import dead_letter
 from tests.engine.streams import SHORT, burst, event
 from tests.web.site import MARKUP, SLASHES, Site, until
 
@@ -11,9 +11,9 @@ from tests.web.site import MARKUP, SLASHES, Site, until
 @pytest.fixture
 def site(monkeypatch):
     """Empty, not yet serving, and quicker to notice changes than a real one."""
-    for name in ("streaming.watch._CHECK", "streaming.watch._RETRY", "web.view._POLL"):
+    for name in ("kafka.subscription._CHECK", "kafka.subscription._RETRY", "web.view._POLL"):
         monkeypatch.setattr(f"pipeline.{name}_SECONDS", 0.1)
-    monkeypatch.setattr("pipeline.web.stream._EVERY_SECONDS", 0.1)
+    monkeypatch.setattr("pipeline.web.live_updates._EVERY_SECONDS", 0.1)
     with Site() as site:
         yield site
 

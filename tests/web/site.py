@@ -11,9 +11,9 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 from pipeline.engine.engine import Engine
 from pipeline.engine.waiting import as_events
+from pipeline.kafka.producer import open_producer, send
+from pipeline.kafka.topics import create_topics
 from pipeline.settings import Settings
-from pipeline.streaming.producer import open_producer, send
-from pipeline.streaming.topics import create_topics
 from pipeline.tables.bookmark import Bookmark
 from pipeline.tables.connection import connect
 from pipeline.tables.partition import PartitionTables

@@ -10,8 +10,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline.records import Prediction
-from pipeline.tables.onlooker import History
-from pipeline.web.anatomy import anatomy
+from pipeline.tables.read_only import History
+from pipeline.web.attribution import anatomy
 from tests.engine.streams import burst
 from tests.web.records import alert, record
 from tests.web.site import MARKUP, SLASHES, until
@@ -114,7 +114,7 @@ def test_the_stream_tells_only_of_what_is_new(site):
 
 
 def test_a_client_that_stops_reading_is_dropped(site, monkeypatch):
-    monkeypatch.setattr("pipeline.web.stream._PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr("pipeline.web.live_updates._PATIENCE_SECONDS", 0.1)
     site.start()
     with socket.create_connection(("127.0.0.1", urlsplit(site.url).port)) as deaf:
         deaf.sendall(b"GET /api/stream?predictions=1000 HTTP/1.1\r\nHost: localhost\r\n\r\n")

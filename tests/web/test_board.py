@@ -6,10 +6,10 @@ import pytest
 from pipeline.web import trails
 from pipeline.web.accuracy import Accuracy
 from pipeline.web.board import Query
-from pipeline.web.feeds import Alerts
-from pipeline.web.posts import post_url
-from pipeline.web.pulse import Pulse, Standing
+from pipeline.web.links import post_url
 from pipeline.web.ranking import cells
+from pipeline.web.recent import Alerts
+from pipeline.web.throughput import Standing, Throughput
 from tests.web.records import alert, board_of, encoded, ranked, record
 
 
@@ -130,7 +130,7 @@ def test_alerts_are_kept_once_and_the_oldest_go():
 
 
 def test_the_pulse_gives_rate_and_lag_and_names_a_partition_that_stands_still():
-    pulse = Pulse()
+    pulse = Throughput()
     for second in range(30):
         counts = (100 * second, 40, 499)
         standings = [Standing(n, 0, n, 0, 0, 0, None, None) for n in counts]

@@ -14,7 +14,7 @@ import msgspec
 from yarl import URL
 
 from pipeline.errors import UserError
-from pipeline.proxies import proxy_fault, proxy_for, through
+from pipeline.network.proxies import proxy_fault, proxy_for, through
 from pipeline.sources.bluesky.backlog import Backlog
 from pipeline.sources.bluesky.pauses import Backoff, asked_pause
 from pipeline.sources.platforms.jetstream import POST, REPOST, SUBSCRIPTION, read_frame

@@ -10,7 +10,7 @@ import aiohttp
 import msgspec
 from yarl import URL
 
-from pipeline.proxies import proxy_fault, proxy_for
+from pipeline.network.proxies import proxy_fault, proxy_for
 from pipeline.sources.bluesky.pauses import Backoff, asked_pause
 from pipeline.sources.limits import MAX_FOLLOWERS
 from pipeline.sources.report import printable

@@ -1,0 +1,1 @@
+"""Compiling, and the numerical routines that know nothing of a particular model."""

@@ -1,0 +1,45 @@
+"""Small arrays on the stack. A fit of few events would otherwise spend much of its time on
+allocating and on counting references."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from hawkes_core._numerics.jit import Floats
+
+
+def _on_heap(most: int, shape: tuple[int, ...]) -> Floats:
+    """Zeros that last until the compiled caller returns. `most`, a constant, bounds their count."""
+    assert np.prod(shape) <= most
+    return np.zeros(shape)
+
+
+def _on_stack(_: Any, most: Any, shape: Any) -> Any:
+    if not isinstance(most, types.IntegerLiteral):
+        return None
+    kind = types.Array(types.float64, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = cgutils.alloca_once(
+            builder, context.get_data_type(types.float64), most.literal_value
+        )
+        data.align = 64
+        sizes, strides = cgutils.unpack_tuple(builder, arguments[1]), [cgutils.intp_t(8)]
+        for size in reversed(sizes):
+            strides.insert(0, builder.mul(strides[0], size))
+        cgutils.memset(builder, data, strides[0], 0)
+        array = context.make_array(kind)(context, builder)
+        layout = {"shape": sizes, "strides": strides[1:], "itemsize": strides[-1]}
+        context.populate_array(array, data=data, meminfo=None, **layout)
+        return array._getvalue()
+
+    return kind(most, types.UniTuple(types.intp, len(shape))), generate
+
+
+scratch = _on_heap
+if not numba.config.DISABLE_JIT:
+    scratch = intrinsic(prefer_literal=True)(_on_stack)

@@ -1,0 +1,239 @@
+"""Fitting one sequence of events, several at once, or many side by side."""
+
+import math
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any, Literal
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hawkes_core import _times
+from hawkes_core._numerics.mixture import C_RANGE, EXPONENTIAL, LONGEST_AGE, POWER_LAW
+from hawkes_core._numerics.optimiser import BEST, CONVERGED, on_bound
+from hawkes_core._observed import Observed, observed, strengths
+from hawkes_core._online.forecast import final_size, n_star_interval
+from hawkes_core._online.priors import default_priors
+from hawkes_core._online.readings import flags, parameters
+from hawkes_core._online.running import read_cascade
+from hawkes_core.fits import Fit, _reported
+from hawkes_core.fitting import _mle
+from hawkes_core.kernels import Etas, Exponential, Kernel, PowerLaw
+from hawkes_core.likelihood import _background
+from hawkes_core.likelihood._sequences import flatten
+from hawkes_core.marks import Pareto
+from hawkes_core.processes import Decaying, Hawkes, Poisson
+
+KernelName = Literal["power-law", "exponential", "etas"] | None
+BackgroundName = Literal["constant", "decaying"] | bool | None
+
+_KINDS: dict[str | None, type[Kernel]] = {
+    "power-law": PowerLaw,
+    "exponential": Exponential,
+    "etas": Etas,
+    None: Exponential,
+}
+_MLE_CAP = 0.999
+# The authors' program bounds the power law's n* by 1.016/1.1016. For the exponential kernel, this
+# is where their solver stopped on its way to 1.
+_PAPER_CAPS = {POWER_LAW: 1.016 / 1.1016, EXPONENTIAL: 0.9974532}
+
+
+def fit(
+    times: ArrayLike,
+    marks: ArrayLike | None = None,
+    *,
+    observe: float | None = None,
+    method: Literal["bayes", "mle", "paper"] | None = None,
+    kernel: KernelName = "power-law",
+    background: BackgroundName = None,
+    start: float | None = None,
+    horizon: float = 604800.0,
+) -> Fit:
+    """Fit the events of the first `observe` seconds (by default, all of them).
+
+    `times` may have any origin and order; `marks` are follower counts, NaN if unknown. Dates and
+    timedeltas are taken as seconds, here and in every function.
+
+    With no background they are a cascade, in seconds, and the methods are:
+
+    - "bayes", the default, which the pipeline runs. It forecasts the median size at `horizon`.
+    - "mle", the tutorial's maximum likelihood under n* < 1, from several starts. It forecasts the
+      expected size n + A1/(1 − n*) with no horizon.
+    - "paper", which adds the choices of the authors' program, to reproduce their figures.
+
+    With a background the method is "mle", time has any unit, and the observation begins at `start`
+    (by default, the first event). With `kernel=None` that is a Poisson process.
+    """
+    _check(kernel, background, start)
+    if method not in ("bayes", "mle", "paper", None):
+        raise ValueError(f"method must be 'bayes', 'mle' or 'paper', not {method!r}")
+    if background and method not in ("mle", None):
+        raise ValueError(f"a background is fitted by the method 'mle', not {method!r}")
+    if not (horizon := _times.duration(horizon, "horizon")) > 0:
+        raise ValueError(f"horizon must be above zero, not {horizon}")
+    seen = observed(times, marks, observe, start)
+    if background:
+        return _fit_background([seen], kernel, background == "decaying")
+    if method in ("bayes", None):
+        return _fit_bayes(seen, _KINDS[kernel], horizon)
+    return _fit_cascades([seen], _KINDS[kernel], paper=method == "paper")
+
+
+def fit_jointly(
+    times: Sequence[ArrayLike],
+    marks: Sequence[ArrayLike | None] | None = None,
+    *,
+    observe: float | Sequence[float] | None = None,
+    kernel: KernelName = "power-law",
+    background: BackgroundName = None,
+    start: float | None = None,
+) -> Fit:
+    """One set of parameters for independent sequences, by maximum likelihood. See `fit`.
+
+    `observe` is one length for all, or one each. Give it where the silence after a sequence's last
+    event was watched too, or n* comes out too high.
+    """
+    _check(kernel, background, start)
+    if not len(times):
+        raise ValueError("there are no sequences to fit")
+    seen = [observed(*one, start) for one in _each(times, marks, observe)]
+    if background:
+        return _fit_background(seen, kernel, background == "decaying")
+    return _fit_cascades(seen, _KINDS[kernel], paper=False)
+
+
+def fit_many(
+    times: Sequence[ArrayLike],
+    marks: Sequence[ArrayLike | None] | None = None,
+    *,
+    observe: float | Sequence[float] | None = None,
+    threads: int | None = None,
+    **options: Any,
+) -> list[Fit]:
+    """`fit` of each sequence with these `options`, on all cores or so many `threads`."""
+
+    def one(number: int, given: tuple[ArrayLike, ArrayLike | None, float | None]) -> Fit:
+        try:
+            return fit(given[0], given[1], observe=given[2], **options)
+        except ValueError as error:
+            raise ValueError(f"sequence {number}: {error}") from None
+
+    with ThreadPoolExecutor(threads or numba.config.NUMBA_DEFAULT_NUM_THREADS) as pool:
+        return list(pool.map(one, range(len(times)), _each(times, marks, observe)))
+
+
+def _each(
+    times: Sequence[ArrayLike], marks: Sequence[Any] | None, observe: Any
+) -> Iterable[tuple[ArrayLike, ArrayLike | None, float | None]]:
+    marks = [None] * len(times) if marks is None else marks
+    observe = observe if np.ndim(observe) else [observe] * len(times)
+    if not len(times) == len(marks) == len(observe):
+        raise ValueError(f"marks and observe need one entry for each of {len(times)} sequences")
+    return zip(times, marks, observe, strict=True)
+
+
+def _check(kernel: str | None, background: BackgroundName, start: float | None) -> None:
+    if kernel not in _KINDS:
+        raise ValueError(f"kernel must be 'power-law', 'exponential' or 'etas', not {kernel!r}")
+    if background not in ("constant", "decaying", True, False, None):
+        raise ValueError(f"background must be 'constant' or 'decaying', not {background!r}")
+    if not background and (kernel in ("etas", None) or start is not None):
+        raise ValueError("start, ETAS and a fit with no kernel each need background='constant'")
+
+
+def _cascade_code(kind: type[Kernel], seen: Sequence[Observed]) -> int:
+    if (longest := max(one.end for one in seen)) > LONGEST_AGE:
+        raise ValueError(
+            f"the observation lasts {longest / 86400:,.0f} days, and the limit is 366; "
+            "check that the times are in seconds, or observe less"
+        )
+    return EXPONENTIAL if kind is Exponential else POWER_LAW
+
+
+def _fit_bayes(seen: Observed, kind: type[Kernel], horizon: float) -> Fit:
+    code = _cascade_code(kind, [seen])
+    reading = read_cascade(code, seen.ages, seen.marks, seen.end, horizon, default_priors(code))
+    params = {name: float(column[0]) for name, column in parameters(reading, code).items()}
+    kernel = kind(**{name: value for name, value in params.items() if name != "rho"})
+    size, low, high = (float(column[0]) for column in final_size(reading, code, horizon))
+    n_low, n_high = (float(column[0]) for column in n_star_interval(reading))
+    return Fit(
+        observed=len(seen.ages),
+        process=Hawkes(kernel, 0.0, np.exp(seen.logs()[len(seen.ages) > 1 :]), params["rho"]),
+        params=params,
+        log_likelihood=float(reading["log_likelihood"][0]),
+        n_star=float(reading["n_star"][0]),
+        a1=float(reading["a1"][0]),
+        final_size=size,
+        n_star_interval=(n_low, n_high),
+        final_size_interval=(low, high),
+        flags=tuple(flag for flag, column in flags(reading).items() if column[0]),
+        _seen=[seen],
+        _horizon=horizon,
+    )
+
+
+def _fit_cascades(seen: list[Observed], kind: type[Kernel], paper: bool) -> Fit:
+    code = _cascade_code(kind, seen)
+    if all(one.ages[-1] == 0 for one in seen):
+        raise ValueError(
+            "maximum likelihood needs a repost later than the original; "
+            "observe for longer, or use the method 'bayes'"
+        )
+    ends = [one.ages[-1] if paper else one.end for one in seen]
+    data = flatten(code, [one.ages for one in seen], [one.logs() for one in seen], ends)
+    cap = _PAPER_CAPS[code] if paper else _MLE_CAP
+    search, (kappa, beta, c, theta) = _mle.maximise(data, Pareto().alpha, cap, paper)
+    kernel = Exponential(kappa, beta, theta) if code else PowerLaw(kappa, beta, c, theta)
+    return _result(Hawkes(kernel), seen, search, bool(np.ptp(data.log_marks)), 0.0)
+
+
+def _fit_background(seen: list[Observed], name: str | None, decaying: bool) -> Fit:
+    kind, count = _KINDS[name], sum(len(one.ages) for one in seen)
+    if count < 2 or not (span := max(one.end for one in seen)) > 0:
+        raise ValueError("a background needs at least two events, and some time between them")
+    code, unit = EXPONENTIAL, 1.0
+    if kind is not Exponential:  # A unit of time in which the mixture spans all likely c.
+        gap = sum(one.end for one in seen) / count
+        code, unit = POWER_LAW, max(span / LONGEST_AGE, min(span / C_RANGE[1], 1e-3 * gap))
+    ages, logs = [one.ages / unit for one in seen], [one.logs(kind) for one in seen]
+    data = flatten(code, ages, logs, [one.end / unit for one in seen])
+    search, p = _background.maximise(data, name is not None, decaying, _MLE_CAP)
+    mu, scale, _, c, theta, initial, decay = np.exp(p).tolist()
+    rate: Any = Decaying(mu / unit, initial / unit, decay / unit) if decaying else mu / unit
+    marked, beta = name is not None and bool(np.ptp(data.log_marks)), float(p[2])
+    shape = (theta,) if code == EXPONENTIAL else (c * unit, theta)
+    kernel = kind(1.0, beta, *shape)
+    kernel = replace(kernel, kappa=scale / float(kernel.children_after(0.0)))
+    law = kind._marks(data.log_marks if marked else data.log_marks[:1])
+    origin = seen[0].origin
+    process = Hawkes(kernel, rate, law, None, origin) if name else Poisson(rate, origin)
+    return _result(process, seen, search, marked, count * math.log(unit))
+
+
+def _result(process: Hawkes, seen: list[Observed], search: Any, marked: bool, shift: float) -> Fit:
+    if not math.isfinite(value := float(search.status[BEST]) - shift):
+        raise ValueError("no start gave a finite likelihood")
+    count, n_star = sum(len(one.ages) for one in seen), process.n_star
+    a1 = sum(float(strengths(process, s) @ process.kernel.tail(s.end - s.ages)) for s in seen)
+    raised = {
+        "unmarked": not marked,
+        "not-converged": not search.status[CONVERGED],
+        "on-bound": on_bound(search),
+    }
+    return Fit(
+        observed=count,
+        process=process,
+        params=_reported(process, marked),
+        log_likelihood=value,
+        n_star=n_star,
+        a1=a1,
+        final_size=count + a1 / (1 - n_star) if process._is_cascade else math.inf,
+        n_star_interval=None,
+        final_size_interval=None,
+        flags=tuple(flag for flag, on in raised.items() if on),
+        _seen=seen,
+    )

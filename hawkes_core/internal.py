@@ -1,0 +1,70 @@
+"""All that the pipeline uses of this package beyond its public names. It may change in any release.
+
+That is a cascade's running state, refit and forecast, and the means to compile their callers.
+"""
+
+from hawkes_core._numerics.jit import (
+    Floats,
+    Record,
+    borrowing,
+    compiled,
+    inlined,
+    int64,
+    vectorised,
+)
+from hawkes_core._numerics.mixture import KERNELS
+from hawkes_core._numerics.vector_math import vector_exp
+from hawkes_core._online.forecast import (
+    HIGH,
+    LEVELS,
+    LOW,
+    MEDIAN,
+    SCORES,
+    log_quantiles,
+    n_star_interval,
+    remaining_rate,
+    share_ahead,
+    whole,
+)
+from hawkes_core._online.posterior import log_mark, posterior_moments
+from hawkes_core._online.priors import Priors, default_priors
+from hawkes_core._online.readings import flags, parameters
+from hawkes_core._online.running import READING, RUNNING, add_repost, read, refit
+from hawkes_core.likelihood._cascade import ROOT, SCALE
+from hawkes_core.simulation._streams import simulate_stream
+
+__all__ = [
+    "HIGH",
+    "KERNELS",
+    "LEVELS",
+    "LOW",
+    "MEDIAN",
+    "READING",
+    "ROOT",
+    "RUNNING",
+    "SCALE",
+    "SCORES",
+    "Floats",
+    "Priors",
+    "Record",
+    "add_repost",
+    "borrowing",
+    "compiled",
+    "default_priors",
+    "flags",
+    "inlined",
+    "int64",
+    "log_mark",
+    "log_quantiles",
+    "n_star_interval",
+    "parameters",
+    "posterior_moments",
+    "read",
+    "refit",
+    "remaining_rate",
+    "share_ahead",
+    "simulate_stream",
+    "vector_exp",
+    "vectorised",
+    "whole",
+]

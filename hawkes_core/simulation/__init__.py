@@ -1,0 +1,152 @@
+"""Drawing events from a process: from its start, or onwards from what was observed."""
+
+import math
+import warnings
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hawkes_core import _times
+from hawkes_core._backgrounds import immigrants
+from hawkes_core._numerics.jit import Floats
+from hawkes_core._observed import Observed, observed_by, strengths
+from hawkes_core.processes import Decaying, Hawkes, Model, _as_process
+from hawkes_core.simulation._clusters import by_clusters
+from hawkes_core.simulation._draws import Drawn, Run, draw_logs
+from hawkes_core.simulation._sequential import by_decomposition, by_thinning, decomposes
+
+Method = Literal["inverse", "thinning", "decomposition", "cluster"] | None
+Seed = int | np.random.Generator | None
+
+_LIMIT, _THINNING_LIMIT = 2_000_000, 10_000
+
+
+class Simulation(NamedTuple):
+    """Events in time order."""
+
+    times: Floats
+    marks: Floats
+    parents: NDArray[np.int64] | None
+    """By the method "cluster": each event's parent; -1 for an immigrant or an observed event."""
+    generations: NDArray[np.int64] | None
+    capped: bool
+    """The run stopped at its limit. These are its earliest events."""
+
+
+def simulate(
+    model: Model,
+    duration: float = math.inf,
+    *,
+    mark: float | None = None,
+    method: Method = None,
+    limit: int | None = None,
+    seed: Seed = None,
+) -> Simulation:
+    """The events of the first `duration`. A cascade's original has `mark`, or a drawn one.
+
+    - "inverse" transforms uniform numbers, for a Poisson process.
+    - "thinning" is Ogata's, for any kernel, in O(n²).
+    - "decomposition" is Dassios and Zhao's, in O(n), for the exponential kernel on a background
+      that is constant or decays at the kernel's rate.
+    - "cluster" draws generation by generation, for any kernel, and gives parents.
+
+    By default it is the fastest that applies. A run stops at `limit` events, and is then `capped`.
+    Left out, that is 2,000,000 (10,000 for thinning), and reaching it gives a warning.
+    """
+    process, rng = _as_process(model), np.random.default_rng(seed)
+    if not process._is_cascade:
+        if mark is not None:
+            raise ValueError("mark is for a cascade's original, and this process has a background")
+        seen = observed_by(process, [], None, None)
+    else:
+        first = process.kernel._marks(draw_logs(process, 1, rng)) if mark is None else [mark]
+        seen = observed_by(process, [process.start], first, None)
+    return _go_on(process, seen, duration, method, limit, rng)
+
+
+def simulate_continuation(
+    model: Model,
+    times: ArrayLike,
+    marks: ArrayLike | None = None,
+    *,
+    observe: float | None = None,
+    duration: float = math.inf,
+    method: Method = None,
+    limit: int | None = None,
+    seed: Seed = None,
+) -> Simulation:
+    """The events up to `observe`, and then one way that they may go on. See `simulate`.
+
+    `duration` counts from the start too.
+    """
+    process = _as_process(model)
+    seen = observed_by(process, times, marks, observe)
+    return _go_on(process, seen, duration, method, limit, np.random.default_rng(seed))
+
+
+def _go_on(
+    process: Hawkes,
+    seen: Observed,
+    end: float,
+    method: Method,
+    limit: int | None,
+    rng: np.random.Generator,
+) -> Simulation:
+    background, known = process.background, len(seen.ages)
+    if not (end := _times.duration(end, "duration")) >= seen.end:
+        raise ValueError(f"duration must be at least {seen.end:g}, not {end}")
+    lasting = background.mu if isinstance(background, Decaying) else background
+    if end == math.inf and (callable(lasting) or (lasting and limit is None)):
+        raise ValueError("a background never ends; give a duration")
+    memoryless = process.kernel.kappa == 0 and not process.rho
+    method = method or (
+        "inverse" if memoryless else "decomposition" if decomposes(process) else "cluster"
+    )
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+    if method == "inverse" and not memoryless:
+        raise ValueError("the method 'inverse' is for a Poisson process")
+    if method == "decomposition" and not decomposes(process):
+        raise ValueError(
+            "the method 'decomposition' needs the exponential kernel, and a background that is "
+            "constant or decays at the kernel's rate"
+        )
+    cap = (_THINNING_LIMIT if method == "thinning" else _LIMIT) if limit is None else int(limit)
+    if cap < max(known, 1):
+        raise ValueError(f"limit must be at least {max(known, 1)}, not {cap}")
+    room = cap - known  # One more is drawn, to learn whether there would be more.
+    run = Run(process, seen.ages, strengths(process, seen), seen.end, end, room + 1, rng)
+    ages, logs, parents = _METHODS[method](run)
+    if (capped := len(ages) > room) and limit is None:
+        said = f"the simulation stopped at {cap:,} events (n* is {process.n_star:.3g}); see `limit`"
+        warnings.warn(said, RuntimeWarning, stacklevel=3)
+    generations = None
+    if parents is not None:
+        parents = np.append(np.full(known, -1), parents[:room])
+        generations = _generations(parents)
+    times, marks = np.append(seen.ages, ages[:room]), process.kernel._marks(logs[:room])
+    times += seen.origin
+    return Simulation(times, np.append(seen.marks, marks), parents, generations, capped)
+
+
+def _by_inverse(run: Run) -> Drawn:
+    ages = immigrants(run.process.background, run.begin, run.end, run.most, run.rng)
+    return Drawn(ages, draw_logs(run.process, len(ages), run.rng))
+
+
+def _generations(parents: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Each round doubles the steps towards the root that are accounted for."""
+    depth, above = (parents >= 0).astype(np.int64), parents.copy()
+    while len(rows := np.flatnonzero(above >= 0)):
+        depth[rows] += depth[above[rows]]
+        above[rows] = above[above[rows]]
+    return depth
+
+
+_METHODS = {
+    "inverse": _by_inverse,
+    "thinning": by_thinning,
+    "decomposition": by_decomposition,
+    "cluster": by_clusters,
+}

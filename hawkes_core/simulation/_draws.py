@@ -1,0 +1,45 @@
+"""What the simulators share: where a run starts from, and its marks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hawkes_core._numerics.jit import Floats
+from hawkes_core.marks import Pareto
+from hawkes_core.processes import Hawkes
+
+
+class Run(NamedTuple):
+    """Draw the first `most` events between the ages `begin` and `end`, after those at `ages`."""
+
+    process: Hawkes
+    ages: Floats
+    strengths: Floats
+    begin: float
+    end: float
+    most: int
+    rng: np.random.Generator
+
+
+class Drawn(NamedTuple):
+    """New events, in time order."""
+
+    ages: Floats
+    logs: Floats
+    parents: NDArray[np.int64] | None = None
+    """Counting the earlier events first; -1 for an immigrant."""
+
+
+def draw_logs(process: Hawkes, count: int, rng: np.random.Generator) -> Floats:
+    """Marks, as β multiplies them. A process in which they play no part gets the least."""
+    if process.marks is None and process.kernel.beta == 0:
+        return np.zeros(count)
+    law = process.kernel._usual_marks() if process.marks is None else process.marks
+    if isinstance(law, Pareto):
+        return np.log(law.minimum) + rng.standard_exponential(count) / (law.alpha - 1)
+    return process.kernel._logs(rng.choice(np.asarray(law), count))
+
+
+def strengths_of(process: Hawkes, logs: Floats) -> Floats:
+    return process.kernel.kappa * np.exp(process.kernel.beta * logs)

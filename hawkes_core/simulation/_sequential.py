@@ -1,0 +1,101 @@
+"""The tutorial's two algorithms, which draw one event after another."""
+
+import math
+
+import numpy as np
+
+from hawkes_core import _backgrounds
+from hawkes_core._numerics.jit import Floats, compiled
+from hawkes_core.kernels import Exponential
+from hawkes_core.processes import Decaying, Hawkes
+from hawkes_core.simulation._draws import Drawn, Run, draw_logs, strengths_of
+
+
+def by_thinning(run: Run) -> Drawn:
+    """Ogata's: as the kernel never rises, the intensity now bounds it until the next event."""
+    process, kernel, rng, now = run.process, run.process.kernel, run.rng, run.begin
+    ages, strengths = run.ages, run.strengths
+    logs: list[float] = []
+    background, varies = process.background, callable(process.background)
+    base = ceiling = _backgrounds.ceiling(background, now, run.end)
+    excited = float(strengths @ kernel.shape(now - ages))
+    while len(logs) < run.most and (bound := ceiling + excited) > 1e-290:
+        now -= math.log1p(-rng.random()) / bound
+        if now > run.end:
+            break
+        if varies:
+            base = float(_backgrounds.rate(background, np.array([now]))[0])
+            if base > ceiling:
+                raise ValueError("the background changes too sharply for thinning; use 'inverse'")
+            if isinstance(background, Decaying):
+                ceiling = max(base, background.mu)
+        excited = float(strengths @ kernel.shape(now - ages)) if len(ages) else 0.0
+        if rng.random() * bound < base + excited:
+            logs.append((mark := draw_logs(process, 1, rng))[0])
+            ages, strengths = (
+                np.append(ages, now),
+                np.append(strengths, strengths_of(process, mark)),
+            )
+            excited += float(strengths[-1] * kernel.shape(np.zeros(1))[0])
+    return Drawn(ages[len(run.ages) :], np.array(logs))
+
+
+def decomposes(process: Hawkes) -> bool:
+    """Whether the intensity is a constant plus one decaying number."""
+    kernel, background = process.kernel, process.background
+    if type(kernel) is not Exponential:
+        return False
+    return not callable(background) or (
+        isinstance(background, Decaying) and background.decay == kernel.theta
+    )
+
+
+def by_decomposition(run: Run) -> Drawn:
+    """Dassios and Zhao's: the next event is the constant's or the decaying part's."""
+    process, background, delta = (
+        run.process,
+        run.process.background,
+        vars(run.process.kernel)["theta"],
+    )
+    mu = float(background.mu if isinstance(background, Decaying) else background)  # type: ignore[arg-type]
+    excess = run.strengths @ process.kernel.shape(run.begin - run.ages)
+    state = np.array(
+        [run.begin, excess + _backgrounds.rate(background, np.array([run.begin]))[0] - mu]
+    )
+    ages, logs, room, size = [], [], run.most, 256
+    while room and state[0] <= run.end:
+        marks = draw_logs(process, min(size, room), run.rng)
+        jumps = delta * strengths_of(process, marks)
+        count = _decompose(run.rng, mu, float(delta), min(run.end, 1e300), state, jumps)
+        ages.append(jumps[:count])
+        logs.append(marks[:count])
+        if count < len(marks):
+            break
+        room, size = room - count, min(4 * size, 32768)
+    return Drawn(np.concatenate(ages), np.concatenate(logs))
+
+
+@compiled
+def _decompose(
+    rng: np.random.Generator, mu: float, delta: float, end: float, state: Floats, jumps: Floats
+) -> int:
+    """Replace each jump in intensity by its event's age. `state` is the age, and λ − μ then."""
+    now, excess, count = state[0], state[1], 0
+    while count < len(jumps):
+        wait = rng.standard_exponential() / mu if mu > 0.0 else math.inf
+        left = math.exp(-delta * wait)
+        if excess > 0.0:
+            # The share of the excess left at its own next event; below zero if it has none.
+            own = 1.0 - delta * rng.standard_exponential() / excess
+            if own > left:
+                left, wait = own, -math.log(own) / delta
+        now, excess = now + wait, excess * left
+        if now > end:
+            break
+        # Under the background there is nothing to decompose, so the constant's events are thinned.
+        if excess >= 0.0 or rng.random() * mu < mu + excess:
+            excess += jumps[count]
+            jumps[count] = now
+            count += 1
+    state[0], state[1] = now, excess
+    return count

@@ -1,0 +1,1 @@
+"""Containers in flat arrays, which compiled code can use."""

@@ -1,0 +1,1 @@
+"""From what the compiled loop emitted to records and alerts."""

@@ -1,0 +1,1 @@
+"""What fills the events topic: a log, another topic, or Bluesky."""

@@ -1,0 +1,128 @@
+"""A model's stored form, in a file or in Redis: one JSON object, with a version and a checksum."""
+
+import codecs
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from xxhash import xxh3_64_hexdigest
+
+from hawkes_core.internal import LEVELS, Priors
+from pipeline.durations import name_duration
+from pipeline.engine_config import EngineConfig
+from pipeline.errors import UserError
+from pipeline.forecasting.features import FEATURES
+from pipeline.forecasting.model import SPREAD_INPUTS, Layer, Model, untrained
+from pipeline.forecasting.regressions import SPLITS, Surface, Trees
+
+MODEL_VERSION = 1
+_FORMAT = "hawkes-stream model"
+_MOST_BYTES = 64 * 2**20  # A hundred times a model's size.
+
+
+def named(model: Model) -> Model:
+    """The model, with the checksum of all the rest as its name."""
+    content = msgspec.json.encode(_plain(model._replace(name="")))
+    return model._replace(name=f"learned-{xxh3_64_hexdigest(content)[:12]}")
+
+
+def encode_model(model: Model) -> bytes:
+    return msgspec.json.encode({"format": _FORMAT, "version": MODEL_VERSION, **_plain(model)})
+
+
+def load_model(path: str, config: EngineConfig) -> Model:
+    """The model in the file, or the untrained one if `path` is empty."""
+    if not path:
+        return untrained(config)
+    try:
+        with Path(path).open("rb") as file:
+            return decode_model(file.read(_MOST_BYTES), path, config)
+    except OSError as error:
+        raise UserError(f"cannot read the model {path}: {error.strerror}") from None
+
+
+def decode_model(data: bytes, where: str, config: EngineConfig) -> Model:
+    """Raises UserError unless the model is whole and suits `config`."""
+    try:
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            data = data.decode("utf-16").encode()
+        if _FORMAT.encode() not in data:
+            raise UserError(f"{where} is not a model file; `hawkes train` writes one")
+        stored = msgspec.json.decode(data.removeprefix(codecs.BOM_UTF8))
+        if stored["version"] > MODEL_VERSION:
+            raise UserError(
+                f"the model {where} has format version {stored['version']}, and this release "
+                f"reads up to {MODEL_VERSION}; upgrade hawkes-stream"
+            )
+        model = _model(stored)
+        if named(model).name != model.name:
+            raise ValueError("its checksum does not match")
+    except (ValueError, TypeError, KeyError, RecursionError, OverflowError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise UserError(f"the model {where} is damaged ({cause}); copy or train it again") from None
+    for flag, its, ours in (
+        ("--horizon", name_duration(model.horizon), name_duration(config.horizon)),
+        ("--kernel", model.kernel, config.kernel),
+    ):
+        if its != ours:
+            raise UserError(
+                f"the model {where} was trained with {flag} {its}, not {ours}; "
+                f"give {flag} {its}, or train it again"
+            )
+    return model
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "_asdict"):
+        return {name: _plain(part) for name, part in value._asdict().items()}
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _model(stored: Any) -> Model:
+    priors = Priors(*(float(stored["priors"][name]) for name in Priors._fields))
+    if min(*priors[1:10:2], priors.log_mark_sd) <= 0:
+        raise ValueError("a prior has no width")
+    layer = None if stored["layer"] is None else _layer(stored["layer"])
+    kernel, horizon = str(stored["kernel"]), float(stored["horizon"])
+    return Model(stored["name"], kernel, horizon, priors, int(stored["cascades"]), layer)
+
+
+def _layer(stored: Any) -> Layer:
+    """Compiled code does not check bounds, so every shape and index is checked here."""
+    count = len(stored["trees"]["leaves"])
+    shapes = ((count, SPLITS), (count, SPLITS), (count, SPLITS + 1))
+    trees = Trees(*_arrays(stored["trees"], Trees._fields, shapes))
+    layer = Layer(
+        int(stored["base"]),
+        _surface(stored["surface"], FEATURES, 1),
+        trees,
+        _surface(stored["spread"], SPREAD_INPUTS, len(LEVELS)),
+        _surface(stored["pace"], FEATURES, 1),
+        float(stored["pace_slope"]),
+        float(stored["trust"]),
+    )
+    indices = np.r_[layer.base, trees.inputs.ravel()]
+    if not (
+        np.isin(indices, range(FEATURES)).all() and 0 <= layer.trust <= 1 and layer.pace_slope > 0
+    ):
+        raise ValueError("a value is out of range")
+    return layer
+
+
+def _surface(stored: Any, inputs: int, outputs: int) -> Surface:
+    bumps = np.size(stored["heights"]) // outputs
+    shapes = (*[(inputs,)] * 3, (inputs, bumps), (outputs, bumps), (outputs, inputs + 1))
+    return Surface(*_arrays(stored, Surface._fields, shapes))
+
+
+def _arrays(stored: Any, names: tuple[str, ...], shapes: tuple[Any, ...]) -> list[np.ndarray]:
+    arrays = []
+    for name, shape in zip(names, shapes, strict=True):
+        array = np.array(stored[name], float)
+        if array.size == 0 and 0 in shape:  # JSON cannot give the width of a table with no rows.
+            array = array.reshape(shape)
+        if array.shape != shape or not (np.abs(array) <= 1e30).all():
+            raise ValueError(f"its {name} are malformed")
+        arrays.append(array)
+    return arrays

@@ -1,0 +1,54 @@
+"""`hawkes models`: the learned models in Redis."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+import redis
+
+from pipeline.errors import UserError
+from pipeline.forecasting.model import UNTRAINED
+from pipeline.settings import Settings
+from pipeline.tables.connection import connect
+from pipeline.tables.failures import cause
+from pipeline.tables.learning import LearningTables
+
+
+@contextmanager
+def learning_tables(settings: Settings) -> Iterator[LearningTables]:
+    try:
+        with connect(settings, wait="always") as client:
+            yield LearningTables(client, settings.prefix)
+    except redis.RedisError as error:
+        raise UserError(f"Redis failed: {cause(error)}") from None
+
+
+def describe(tables: LearningTables) -> str:
+    status = tables.status()
+    held = " (held; `hawkes models resume` lets it be replaced)" if status.held else ""
+    lines = [
+        f"Current: {status.current}{held}",
+        f"Sample: {status.sampled:,} of {status.offered:,} closed cascades",
+        f"Last training: {status.outcome or 'none yet'}",
+    ]
+    for note in tables.history():
+        lines.append(
+            f"  {note.name}  {datetime.fromtimestamp(note.at, UTC):%Y-%m-%d %H:%M} UTC, "
+            f"{note.cascades:,} cascades, loss {note.loss:.4f} against "
+            f"{note.replaced_loss:.4f} for {note.replaced}"
+        )
+    return "\n".join(lines)
+
+
+def roll_back(tables: LearningTables, name: str | None) -> str:
+    current = tables.status().current
+    before = {note.name: note.replaced for note in tables.history()}
+    if name is None and current not in before:
+        raise UserError(f"the current model is {current}, and none came before it")
+    name = name or before[current]
+    if name != UNTRAINED and name not in before:
+        raise UserError(
+            f"Redis holds no model {name!r}; choose from {', '.join([*before, UNTRAINED])}"
+        )
+    tables.hold(name)
+    return f"Workers now use {name}, until `hawkes models resume` lets a new model replace it."

@@ -1,0 +1,125 @@
+"""`hawkes state`: what Redis holds of each partition, and the two ways out of a refusal."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+import msgspec
+import redis
+from aiokafka.errors import KafkaError
+
+from pipeline.engine.storing.header import Header
+from pipeline.errors import UserError
+from pipeline.kafka.offsets import Log
+from pipeline.kafka.partitioners import PARTITIONERS
+from pipeline.kafka.rights import failure
+from pipeline.kafka.topics import EVENTS, count_partitions, open_client, topic_name
+from pipeline.settings import Settings
+from pipeline.tables.connection import connect
+from pipeline.tables.failures import cause
+from pipeline.tables.partition import Claim, PartitionTables, stored_partitions
+from pipeline.tables.topic import Agreement, TopicTable
+
+_COLUMNS = (
+    "Partition",
+    "Offset",
+    "Open",
+    "Counted",
+    "Late",
+    "Repeats",
+    "Too late",
+    "Moved",
+    "Dead",
+)
+
+
+@contextmanager
+def _opened(settings: Settings) -> Iterator[tuple[TopicTable, dict[int, PartitionTables]]]:
+    try:
+        with connect(settings) as client:
+            numbers = stored_partitions(client, settings.prefix)
+            tables = {n: PartitionTables(client, settings.prefix, n) for n in numbers}
+            yield TopicTable(client, settings.prefix), tables
+    except redis.RedisError as error:
+        raise UserError(f"Redis failed: {cause(error)}") from None
+
+
+def describe(settings: Settings) -> str:
+    lines = ["".join(f"{title:>12}" for title in _COLUMNS) + "  Event time (UTC)"]
+    with _opened(settings) as (_, partitions):
+        for number, tables in partitions.items():
+            claim, data, open_cascades = tables.glance()
+            header = msgspec.msgpack.decode(data, type=Header) if data else None
+            names = ("counted", "late", "repeats", "after_close")
+            counts = [header.head[name] if header else 0 for name in names]
+            counts += (claim.bookmark.moved, claim.bookmark.dead_letters)
+            known = header is not None and abs(header.now) < 1e11
+            clock = f"{datetime.fromtimestamp(header.now, UTC):%F %T}" if header and known else "-"
+            cells = (number, claim.offset, open_cascades, *counts)
+            lines.append("".join(f"{cell:>12,}" for cell in cells) + f"  {clock}")
+    return "\n".join(lines) if partitions else f"Redis holds no state for {settings.prefix}."
+
+
+def reset(settings: Settings) -> str:
+    with _opened(settings) as (topic, partitions):
+        for tables in partitions.values():
+            tables.delete()
+        topic.delete()
+    return (
+        f"Deleted the state of {len(partitions)} partitions, and kept the learned models. "
+        "The next worker rebuilds it from the events that Kafka holds."
+    )
+
+
+async def resync(settings: Settings, made_anew: bool | None = None) -> str:
+    name, count = topic_name(settings, EVENTS), await count_partitions(settings, EVENTS)
+    if not count:
+        raise UserError(f"there is no topic {name}; a worker creates it")
+    said = []
+    with _opened(settings) as (topic, partitions):
+        agreed = topic.agree(Agreement(count, count, PARTITIONERS))
+        if count < agreed.homes:
+            raise UserError(
+                f"{name} has {count} partitions, and the cascades are spread over {agreed.homes}; "
+                "give it that many, or run `hawkes state reset`"
+            )
+        if count != agreed.partitions:
+            topic.set_partitions(count)
+            said.append(
+                f"{name} has {count} partitions; cascades stay on the first {agreed.homes}."
+            )
+        try:
+            async with open_client(settings) as client:
+                for number in sorted(partitions.keys() & range(count)):
+                    tables, log = partitions[number], Log(client, name, number)
+                    claim = tables.glance()[0]
+                    if fault := await log.fault(claim.offset, claim.bookmark.last):
+                        offset, note = await _first_uncounted(log, claim, fault, made_anew)
+                        tables.move(tables.claim()[1], offset)
+                        said.append(f"Going on from offset {offset:,}, as {fault}.{note}")
+        except (KafkaError, TimeoutError) as error:
+            raise UserError(failure(error)) from None
+    return "\n".join(said) or f"The state already agrees with {name}."
+
+
+async def _first_uncounted(
+    log: Log, claim: Claim, fault: str, made_anew: bool | None
+) -> tuple[int, str]:
+    """The offset from which no message was counted before, and what the user should know."""
+    first, bookmark, topic_id = await log.first_offset(), claim.bookmark, await log.topic_id()
+    if first > claim.offset:
+        return first, ""
+    if made_anew is None and not (topic_id and bookmark.topic_id):
+        raise UserError(
+            f"{fault}, and the state does not say which topic it came from. Add --made-anew if "
+            "the topic was deleted and made again, or --cut-short if Kafka lost its last messages"
+        )
+    same = topic_id == bookmark.topic_id
+    if made_anew or (made_anew is None and not same):
+        return first, " The topic was made anew, so all of its messages are taken as new."
+    epoch = bookmark.leader_epoch if same else None
+    offset = await log.fork(claim.offset, epoch)
+    if epoch is None:
+        return offset, " Messages that were written below that offset after the loss are left out."
+    lost = claim.offset - offset
+    return offset, f" Kafka lost {lost:,} messages that were counted, and they stay counted."

@@ -1,0 +1,1 @@
+"""Kafka's clients and topics, made safe through outages."""

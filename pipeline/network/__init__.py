@@ -1,0 +1,1 @@
+"""HTTP servers, proxies and TLS, for every process that needs them."""

@@ -1,1 +1,0 @@
-"""The Kafka side: topics, the feed that fills them, the Faust worker and their readers."""

@@ -1,0 +1,103 @@
+"""What the workers keep in Redis, for a reader that claims nothing and writes nothing."""
+
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from hawkes_core.internal import Floats
+from pipeline.engine.state import EVENT, ROOT_FIELDS
+from pipeline.engine.storing.header import STATE_VERSION, Header, damaged
+from pipeline.errors import UserError
+from pipeline.settings import Settings
+from pipeline.tables.connection import connect
+from pipeline.tables.partition import PartitionTables
+from pipeline.tables.topic import TopicTable
+
+
+class Standing(NamedTuple):
+    """One partition, as of its last commit."""
+
+    offset: int
+    open: int
+    counted: int
+    late: int
+    repeats: int
+    dead_letters: int
+    time: float | None
+    horizon: float | None
+
+
+class History(NamedTuple):
+    """A cascade's events by time, the original first. Unknown followers are NaN."""
+
+    times: Floats
+    followers: Floats
+    total: int
+    """How many there are, read or not."""
+
+
+class StateReader:
+    """Every method blocks, may raise RedisError or UserError, and may be called again."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._client: Any = None
+
+    def close(self) -> None:
+        if self._client is not None:
+            self._client.close()
+
+    def standings(self) -> list[Standing]:
+        return [self._standing(number) for number in range(self._partitions())]
+
+    def history(self, cascade_id: str, rebuilt: bool, most: int) -> History | None:
+        """The first `most` events to arrive. None unless it is open and has had a forecast."""
+        tags = [f"{{{self._settings.prefix}:{number}}}" for number in range(self._partitions())]
+        for tag in tags:
+            if (row := self._client.hget(f"{tag}:rows", cascade_id)) is None:
+                continue
+            key = f"{tag}:history:{cascade_id}"
+            data = self._client.getrange(key, 0, most * EVENT.itemsize - 1)
+            if not data or not (size := self._client.strlen(key)):
+                return None
+            try:
+                root = np.frombuffer(row, np.dtype(ROOT_FIELDS), count=1, offset=8)[0]
+                events = np.frombuffer(data, EVENT)
+            except ValueError:
+                raise damaged("a cascade's row or history") from None
+            return _with_original(events, root, rebuilt, size // EVENT.itemsize)
+        return None
+
+    def _partitions(self) -> int:
+        if self._client is None:
+            self._client = connect(self._settings, wait="never")
+        return TopicTable(self._client, self._settings.prefix).partitions()
+
+    def _standing(self, number: int) -> Standing:
+        claim, data, count = PartitionTables(self._client, self._settings.prefix, number).glance()
+        dead = claim.bookmark.dead_letters
+        if data is None:
+            return Standing(claim.offset, count, 0, 0, 0, dead, None, None)
+        try:
+            header = msgspec.msgpack.decode(data, type=Header)
+        except msgspec.DecodeError as error:
+            raise damaged(f"its header: {error}") from None
+        if header.version > STATE_VERSION:
+            raise UserError("the workers run a later release; upgrade the dashboard too")
+        counted, late, repeats = (int(header.head[name]) for name in ("counted", "late", "repeats"))
+        time = header.now if abs(header.now) < 1e11 else None
+        horizon = header.config.horizon
+        return Standing(claim.offset, count, counted, late, repeats, dead, time, horizon)
+
+
+def _with_original(events: np.ndarray, root: np.void, rebuilt: bool, total: int) -> History:
+    original = root["claimed_followers" if rebuilt else "first_followers"]
+    if not rebuilt:
+        same = (events["time"] == root["first_time"]) & (events["followers"] == original)
+        events = np.delete(events, np.flatnonzero(same)[:1])
+    events = events[np.argsort(events["time"], kind="stable")]
+    origin = min(root["first_time"], root["claimed_time"])
+    followers = np.append(original, events["followers"])
+    times = np.append(origin, np.maximum(events["time"], origin))
+    return History(times, np.where(followers < 0, np.nan, followers), total + rebuilt)

@@ -1,0 +1,175 @@
+"""The socket, the backlog and the look-up, against the mock and with no Kafka."""
+
+import asyncio
+import time
+from email.utils import formatdate
+from itertools import pairwise
+
+import pytest
+
+from pipeline.errors import UserError
+from pipeline.sources.bluesky import backlog as backlogs
+from pipeline.sources.bluesky import followers as lookups
+from pipeline.sources.bluesky.backlog import Backlog, FeedClock
+from pipeline.sources.bluesky.cursor import CursorFile
+from pipeline.sources.bluesky.feed import Feed
+from pipeline.sources.bluesky.followers import Followers
+from pipeline.sources.bluesky.pauses import Backoff, asked_pause
+from pipeline.sources.platforms.jetstream import read_frame
+from tests.feeds.bluesky.mock import START, commit, post, repost, until, uri, wire
+
+
+def follow(url, count, since=None, followers=None, silence=60):
+    """The first `count` events that the backlog lets go, and its counts."""
+    backlog, events = Backlog(followers), []
+
+    def enough():
+        if step := backlog.take():
+            events.extend(step[0])
+            backlog.acknowledge(step[0])
+        return len(events) >= count
+
+    async def main():
+        work = [Feed(url, silence, backlog, since).run(), *([followers.run()] if followers else [])]
+        await until(enough, *map(asyncio.create_task, work))
+
+    asyncio.run(main())
+    return events, backlog.counts
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_event_comes_once_through_drops_errors_and_silence(bluesky, version, caplog):
+    bluesky.messages = [commit(0, "fan", "like"), *(post(at) for at in range(100))]
+    bluesky.faults = [503, ("drop", 20), 429, ("error", 40), 404, ("silence", 60)]
+    events, counts = follow(bluesky.url(version), 100, silence=0.3)
+    assert [event.time - START for event in events] == list(range(100))
+    assert bluesky.cursors[0] is None and None not in bluesky.cursors[1:]
+    assert counts.repeats > 0 and counts.notices == 1  # The error; the like was never sent.
+    for said in ("HTTP 503", "ConsumerTooSlow", "silent for 0.3 s"):
+        assert said in caplog.text
+    assert "missed" not in caplog.text
+
+
+@pytest.mark.parametrize(("version", "refuses"), [(1, False), (2, False), (2, True)])
+def test_a_cursor_that_is_too_old_goes_on_and_says_what_was_missed(
+    bluesky, version, refuses, caplog
+):
+    gap = 3600 if version == 1 else 30  # v2 says so, and then a short gap is known too.
+    bluesky.messages = [post(0), post(gap)]
+    bluesky.floor, bluesky.refuses_old_cursors = (START + gap) * 10**6, refuses
+    events, _ = follow(bluesky.url(version), 1, since=START)
+    assert events[0].time == START + gap
+    assert "the events from 2025-06-15 15:06:40 UTC to" in caplog.text
+
+
+def test_a_wrong_address_is_an_error_with_the_servers_reason(bluesky):
+    with pytest.raises(UserError, match=r"HTTP 404.*--bluesky-url"):
+        follow(f"ws://{bluesky.address}/elsewhere", 1)
+    with pytest.raises(UserError, match="HTTP 400: InvalidRequest"):
+        follow(f"{bluesky.url(2)}?wantedCollections=app.bsky.feed.post", 1)
+
+
+def test_the_feeds_time_does_not_follow_live_frames_that_overtake_a_replay():
+    clock, readings = FeedClock(), []
+    assert clock.read(0) is None
+    for step, times in enumerate([[10, 11], [12, 900, 13], [901, 902, 903], [14, 15]]):
+        for at in times:
+            clock.see(at)
+        readings.append(clock.read(step * 0.75))
+    assert readings == [10, 10, 12, 14]
+    for at in (904, 905, 906):
+        clock.see(at)
+    assert clock.read(10) == 904
+    clock.see(20)  # A repeat.
+    assert clock.read(20) == clock.read(1000) == 904
+
+
+def test_only_recent_ids_are_remembered(monkeypatch):
+    monkeypatch.setattr(backlogs, "_REMEMBERED", 10)
+    backlog = Backlog()
+
+    async def add(times):
+        for at in times:
+            await backlog.add(read_frame(wire(post(at), 1)))
+        return backlog.counts.repeats
+
+    assert asyncio.run(add([*range(35), *range(25, 35)])) == 10
+    assert asyncio.run(add(range(15))) == 10
+
+
+def test_counts_are_fetched_once_each_in_batches_and_the_cache_is_bounded(bluesky, monkeypatch):
+    monkeypatch.setattr(backlogs, "_COUNT_WAIT", 60)
+    names = [*(f"fan{n}" for n in range(60)), "gone", "not a did"]
+    bluesky.messages = [repost(at, uri(0), names[at % 62]) for at in range(124)]
+    followers = Followers(bluesky.api, 20)
+    events, counts = follow(bluesky.url(), 124, followers=followers)
+    assert [event.followers for event in events] == [*range(60), None, None] * 2
+    assert counts.marked == 120
+    sizes = [len(actors) for _, actors in bluesky.calls]
+    assert (sum(sizes), max(sizes)) == (61, 25)
+
+    monkeypatch.setattr(lookups, "_MOST_CACHED", 5)
+    bluesky.messages = [post(0, "fan3"), post(1, "fan99")]
+    follow(bluesky.url(), 2, followers=followers)
+    assert bluesky.calls[-1][1] == ["did:plc:fan99"]
+    kept = [n for n in range(100) if followers.count(f"did:plc:fan{n}") is not None]
+    assert len(kept) <= 5 and {3, 99} <= set(kept)
+
+
+def test_a_look_up_waits_as_long_as_the_server_asks(bluesky, monkeypatch):
+    monkeypatch.setattr(backlogs, "_COUNT_WAIT", 60)
+    bluesky.messages = [post(0, "fan7")]
+    bluesky.answers = [(429, {"retry-after": "0.3"}), (429, {"ratelimit-reset": "0.3"})]
+    events, _ = follow(bluesky.url(), 1, followers=Followers(bluesky.api, 100))
+    assert events[0].followers == 7
+    assert [b - a >= 0.3 for (a, _), (b, _) in pairwise(bluesky.calls)] == [True, True]
+
+
+@pytest.mark.parametrize("answer", ["hang", (500, {}), (429, {"Retry-After": "3600"})])
+def test_events_go_without_counts_when_the_look_up_fails(bluesky, monkeypatch, answer):
+    monkeypatch.setattr(backlogs, "_COUNT_WAIT", 0.2)
+    bluesky.messages, bluesky.answers = [post(0, "fan7"), post(1, "fan8")], [answer] * 100
+    events, _ = follow(bluesky.url(), 2, followers=Followers(bluesky.api, 100))
+    assert [event.followers for event in events] == [None, None]
+
+
+def test_each_spelling_of_a_pause_is_understood():
+    soon = time.time() + 100
+    for status, headers, seconds in [
+        (503, {"Retry-After": formatdate(soon, usegmt=True)}, 100),
+        (200, {"RateLimit-Remaining": "0", "RateLimit-Reset": str(int(soon))}, 100),
+        (200, {"RateLimit-Remaining": "9", "RateLimit-Reset": "100"}, 0),
+        (429, {"Retry-After": "nan", "RateLimit-Reset": "soon"}, 0),
+        (429, {"Retry-After": "inf"}, 86400),
+    ]:
+        assert asked_pause(status, headers) == pytest.approx(seconds, abs=5)
+
+
+def test_pauses_grow_to_a_limit_and_differ():
+    backoff = Backoff()
+    pauses = [backoff.next() for _ in range(20)]
+    assert pauses[0] < 1 and all(15 <= pause <= 30 for pause in pauses[-5:])
+    assert len(set(pauses)) == 20
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"), [('{"version":2}', "version 2"), ("my notes", "is not a cursor")]
+)
+def test_a_file_that_is_no_known_cursor_is_refused_and_kept(tmp_path, content, cause):
+    (path := tmp_path / "cursor").write_text(content)
+    with pytest.raises(UserError, match=cause):
+        CursorFile(path)
+    assert path.read_text() == content
+
+
+def test_a_cursor_that_cannot_be_written_is_an_error_at_the_start(tmp_path):
+    with pytest.raises(UserError, match="cannot keep the cursor"):
+        CursorFile(tmp_path / "absent" / "cursor")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_server_that_starts_long_before_the_cursor_repeats_only_seconds(bluesky, version):
+    bluesky.messages, bluesky.starts_at_the_segment = list(map(post, range(500))), True
+    events, counts = follow(bluesky.url(version), 105, since=START + 400)
+    assert [event.time - START for event in events] == list(range(395, 500))
+    assert counts.repeats == 395
