@@ -1,124 +1,153 @@
-"""python -m benchmarks.accuracy: the figures of docs/accuracy.md that one command cannot give."""
+"""python -m benchmarks.accuracy: the tables of docs/accuracy.md, on cascades not designed on."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from xxhash import xxh3_64_intdigest
 
+from benchmarks import fit_untrained
 from benchmarks.measuring import real_log
-from hawkes_core._numerics.mixture import POWER_LAW
-from hawkes_core._online.forecast import MEDIAN, Allowances, log_quantiles, remaining_rate, whole
+from benchmarks.real_sets import REPORTED, SETS, as_log, by_start, half, in_three_days
 from pipeline.engine.engine import Engine
 from pipeline.engine.examples import Example
 from pipeline.engine_config import EngineConfig
-from pipeline.evaluation.backtest import assign_folds, fold_models, replay_apart
+from pipeline.evaluation.backtest import Said
 from pipeline.evaluation.baselines import seismic
-from pipeline.forecasting.model import Model, untrained
+from pipeline.events import Events
+from pipeline.forecasting.model import Model
+from pipeline.forecasting.model_file import untrained
 from pipeline.jobs.replay import outputs
-from pipeline.learning.moments import Moments, moments
-from pipeline.learning.priors import learn_priors
-from pipeline.learning.sample import entry
-from pipeline.learning.training import train
-from pipeline.records import Prediction
+from pipeline.jobs.train import moments_of
+from pipeline.learning.in_order import LearningEngine
+from pipeline.learning.lessons import learn
+from pipeline.rules import parse_rules
 from pipeline.sources.log import EventLog, read_log
 
 AGES = (600.0, 3600.0)
-CONFIG = EngineConfig(checkpoints=AGES)
-FILES = {"viral": "viral.csv.gz", "news": "news.csv.gz", "auspol": "auspol.csv"}
-_GRID = [
-    Allowances(*values)
-    for values in itertools.product((0, 0.25, 0.5, 0.75, 1), (1e-9, 10, 100, 1000), (0, 0.3, 0.6))
-]
+CONFIG = EngineConfig()
+HAWKES_ALONE = untrained(CONFIG)._replace(layer=None)
+"""The forecast of the fit with no correction, which was the first release's untrained one."""
 
 
-class RealSet:
-    def __init__(self, log: EventLog) -> None:
+class Scores(NamedTuple):
+    errors: list[float]
+    coverage: float
+    alerts: int
+    precision: float
+    seen_at_alert: float
+    seconds: float
+
+    def spelled(self) -> str:
+        return " / ".join(f"{error:.2f}" for error in self.errors)
+
+
+class Stream:
+    """Alerts are for the sizes that 40%, 25% and 10% of the cascades with a forecast reach."""
+
+    def __init__(self, log: EventLog, sizes: Sequence[int] = ()) -> None:
         self.log = log
         closing = outputs(Engine(CONFIG, keep_examples=True), log, True, [])
-        self.examples = sorted((e for o in closing for e in o.examples), key=lambda e: e.start)
-        self.sizes = {example.cascade_id: example.size for example in self.examples}
+        self.truth = {one.cascade_id: one for output in closing for one in output.examples}
+        usual = np.quantile([one.size for one in self.truth.values()], [0.6, 0.75, 0.9]).round()
+        rules = ";".join(f"{size:.0f}: p_pass({size:.0f}) >= 0.7" for size in set(sizes or usual))
+        self.config = EngineConfig(alerts=parse_rules(rules))
 
-    def said(self, models: list[Model], model_of: Callable[[str], int | None]) -> list[Prediction]:
-        return replay_apart(self.log, CONFIG, models, model_of, True).checkpoints
+    def score(self, model: Model, learning: bool = False) -> Scores:
+        engine = (
+            LearningEngine(self.config, model, 5000) if learning else Engine(self.config, model)
+        )
+        said, started = Said(), time.perf_counter()
+        made = list(outputs(engine, self.log, True, []))
+        seconds = time.perf_counter() - started
+        for output in made:
+            said.add(output)
+        rows = [(r, self.truth[r.cascade_id].size) for r in said.checkpoints if r.age in AGES]
+        errors = [_error((r.final_size_median, n) for r, n in rows if r.age == a) for a in AGES]
+        covered = np.mean([r.final_size_low <= n <= r.final_size_high for r, n in rows])
+        true = [a for a in said.alerts if self.truth[a.cascade_id].size >= int(a.rule)]
+        seen = np.median([alert.observed / int(alert.rule) for alert in true] or [math.nan])
+        precision = len(true) / max(len(said.alerts), 1)
+        return Scores(errors, float(covered), len(said.alerts), precision, float(seen), seconds)
 
-    def crossed(self, fold_of: dict[str, int]) -> list[Prediction]:
-        return self.said(fold_models(self.examples, fold_of, CONFIG, 5000), fold_of.get)
+    def begun(self, age: float) -> list[Example]:
+        return [one for one in self.truth.values() if one.ages[CONFIG.min_events - 1] <= age]
 
-    def show(self, what: str, records: Sequence[Prediction]) -> None:
-        """Beside the untrained forecast of the same cascades."""
-        ids, cells = {record.cascade_id for record in records}, []
-        plain = self.said([untrained(CONFIG)], lambda name: 0 if name in ids else None)
+    def baselines(self) -> list[str]:
+        """SEISMIC, or the count where it fails; the count; and its median multiple."""
+        cells: list[list[float]] = [[], [], []]
         for age in AGES:
-            (ours, covered), (theirs, _) = (self._score(r, age) for r in (records, plain))
-            cells.append(f"{ours:.3f} ({theirs:.3f}) | {covered:.0%}")
-        print(f"| {what} | {' | '.join(cells)} |", flush=True)
-
-    def _score(self, records: Iterable[Prediction], age: float) -> tuple[float, float]:
-        rows = [(r, self.sizes[r.cascade_id]) for r in records if r.age == age]
-        covered = np.mean([r.final_size_low <= size <= r.final_size_high for r, size in rows])
-        return float(np.median([abs(r.final_size / size - 1) for r, size in rows])), float(covered)
-
-
-def _fit(examples: Sequence[Example]) -> Model:
-    return train([entry(example).example for example in examples], np.ones(len(examples)), CONFIG)
+            begun = self.begun(age)
+            sizes = np.array([one.size for one in begun])
+            counts = np.array([one.count_at(np.array([age]))[0] for one in begun])
+            theirs = np.array([seismic(one.ages, one.followers, age) for one in begun])
+            theirs = np.where(np.isfinite(theirs), theirs, counts)
+            guesses = theirs, counts, counts * np.median(sizes / counts)
+            for cell, guess in zip(cells, guesses, strict=True):
+                cell.append(_error(zip(guess, sizes, strict=True)))
+        return [" / ".join(f"{error:.2f}" for error in cell) for cell in cells]
 
 
-def splits(name: str, real: RealSet) -> None:
-    records = real.crossed(assign_folds(real.sizes, 5))
-    unused = [r for r in records if xxh3_64_intdigest(r.cascade_id.encode()) % 2]
-    real.show(f"{name}: the half not scored during design", unused)
-    if name == "news":
-        stories = sorted({cascade.rpartition("-")[0] for cascade in real.sizes})
-        story_of = {cascade: stories.index(cascade.rpartition("-")[0]) for cascade in real.sizes}
-        real.show("news: each story, trained on the others", real.crossed(story_of))
-    if name != "auspol":  # It has no dates.
-        half = len(real.examples) // 2
-        later = dict.fromkeys((example.cascade_id for example in real.examples[half:]), 0)
-        for count in (10, 30, half):
-            records = real.said([_fit(real.examples[:count])], later.get)
-            real.show(f"{name}: the later half, trained on the first {count}", records)
+def _error(pairs: Iterable[tuple[float, float]]) -> float:
+    return float(np.mean([abs(math.log(guess / size)) for guess, size in pairs]))
 
 
-def leave_one_set_out(sets: dict[str, RealSet]) -> None:
-    """The untrained forecast over SEISMIC, with its constants chosen on the other sets alone."""
-    theirs = {}
-    for (name, real), age in itertools.product(sets.items(), AGES):
-        begun = [e for e in real.examples if e.ages[CONFIG.min_events - 1] <= age]
-        errors = [abs(seismic(e.ages, e.followers, age) / e.size - 1) for e in begun]
-        theirs[name, age] = np.median(errors)
+def _ratio(ours: Scores, theirs: Scores) -> float:
+    return math.sqrt(math.prod(ours.errors) / math.prod(theirs.errors))
 
-    def log_ratio(name: str, seen: Moments, allow: Allowances) -> float:
-        rates = remaining_rate(seen.readings, POWER_LAW, CONFIG.horizon, allow)
-        missed = abs(whole(log_quantiles(*rates)[:, MEDIAN]) - seen.rest)
-        errors = missed / (seen.readings["observed"] + seen.rest)
-        at = (seen.is_checkpoint & (seen.readings["age"] == age) for age in AGES)
-        ours = [max(np.median(errors[rows]), 0.01) for rows in at]
-        return float(np.mean(np.log(np.divide(ours, [theirs[name, age] for age in AGES]))))
 
-    shipped, chosen = [], []
-    for name, real in sets.items():
-        others = {other: sets[other].examples for other in sets if other != name}
-        pooled = [example for examples in others.values() for example in examples]
-        weights = np.concatenate([np.full(len(e), 1 / len(e)) for e in others.values()])
-        priors = learn_priors(pooled, weights / weights.mean(), POWER_LAW, CONFIG.horizon)
-        model = untrained(CONFIG)._replace(priors=priors)
-        seen = {other: moments(sets[other].examples, CONFIG, model) for other in sets}
-        losses = [sum(log_ratio(other, seen[other], allow) for other in others) for allow in _GRID]
-        chosen.append(log_ratio(name, seen[name], _GRID[int(np.argmin(losses))]))
-        default = moments(real.examples, CONFIG, untrained(CONFIG))
-        shipped.append(log_ratio(name, default, Allowances()))
-    for what, logs in (("as shipped", shipped), ("leaving each set out", chosen)):
-        each = ", ".join(f"{name} {math.exp(x):.2f}" for name, x in zip(sets, logs, strict=True))
-        print(f"Untrained over SEISMIC, {what}: {math.exp(np.mean(logs)):.2f} ({each})")
+def _show(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def first_days(sets: dict[str, Events]) -> None:
+    print("\nSet, cascades, learning, untrained, Hawkes alone, SEISMIC, count, multiple; ratio,")
+    print("covered, alerts, came true, seen at a true alert; seconds with and without learning")
+    ratios = []
+    for name, events in sets.items():
+        stream = Stream(as_log(in_three_days(events)))
+        ours, alone = stream.score(untrained(CONFIG), True), stream.score(HAWKES_ALONE)
+        plain, counts = stream.score(untrained(CONFIG)), (len(stream.begun(age)) for age in AGES)
+        ratios.append(_ratio(ours, alone))
+        errors = ours.spelled(), plain.spelled(), alone.spelled(), *stream.baselines()
+        shares = (f"{s:.0%}" for s in (ours.precision, ours.seen_at_alert))
+        _show(name, " / ".join(map(str, counts)), *errors)
+        _show("", f"{ratios[-1]:.2f}", f"{ours.coverage:.0%}", ours.alerts, *shares)
+        _show("", "untrained", f"{plain.coverage:.0%}", plain.alerts, f"{plain.precision:.0%}")
+        _show("", "alone", f"{alone.coverage:.0%}", alone.alerts, f"{alone.precision:.0%}")
+        _show("", f"{ours.seconds:.1f} s", f"{plain.seconds:.1f} s")
+    print(f"The geometric mean of the ratios is {math.exp(np.mean(np.log(ratios))):.3f}.")
+
+
+def later_half(sets: dict[str, Events]) -> None:
+    print("\nSet, trained on the earlier half, without Hawkes features, untrained, covered")
+    for name, events in sets.items():
+        earlier = as_log(by_start(events, lambda place: place < 0.5))
+        stream = Stream(as_log(by_start(events, lambda place: place >= 0.5)))
+        moments = moments_of(earlier, CONFIG, True, 5000, lambda _: None)
+        lessons = (learn(moments, CONFIG, None, True, hawkes) for hawkes in (True, False))
+        ours, blind = (stream.score(lesson.model) for lesson in lessons if lesson)
+        plain = stream.score(untrained(CONFIG))
+        _show(name, ours.spelled(), blind.spelled(), plain.spelled(), f"{ours.coverage:.0%}")
+
+
+def unseen_sets(sets: dict[str, Events]) -> None:
+    print("\nUntrained, fitted on the other sets alone: set, ratio to Hawkes alone, covered, true")
+    design = fit_untrained.design_moments(CONFIG)
+    for name, events in sets.items():
+        layer = fit_untrained.fit({n: m for n, m in design.items() if n != name}, CONFIG)
+        stream = Stream(as_log(events))
+        ours, alone = stream.score(HAWKES_ALONE._replace(layer=layer)), stream.score(HAWKES_ALONE)
+        _show(name, f"{_ratio(ours, alone):.2f}", f"{ours.coverage:.0%}", f"{ours.precision:.0%}")
+    stream = Stream(read_log([str(real_log("auspol.csv"))]), [100])
+    for title, model in (("untrained", untrained(CONFIG)), ("Hawkes alone", HAWKES_ALONE)):
+        ours = stream.score(model)
+        false = round(ours.alerts * (1 - ours.precision))
+        _show(f"auspol, {title}", ours.spelled(), f"{ours.coverage:.0%}", f"{false} false alerts")
 
 
 if __name__ == "__main__":
-    real_sets = {name: RealSet(read_log([str(real_log(file))])) for name, file in FILES.items()}
-    print(
-        "| Test | 10 min (untrained) | Covered | 1 h (untrained) | Covered |\n" + "|---" * 5 + "|"
-    )
-    for item in real_sets.items():
-        splits(*item)
-    leave_one_set_out(real_sets)
+    reported = {name: half(name, REPORTED) for name in SETS}
+    for table in (first_days, later_half, unseen_sets):
+        table(reported)

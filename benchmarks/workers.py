@@ -1,4 +1,4 @@
-"""A real worker on embedded services, for the benchmarks that watch one."""
+"""A real worker on Apache Kafka and Redis, for the benchmarks that watch one."""
 
 import asyncio
 import os
@@ -16,13 +16,15 @@ from numpy.typing import NDArray
 from benchmarks.measuring import HAWKES
 from pipeline.events import Events
 from pipeline.feeds.log import Sent, feed
-from pipeline.servers.children import child
+from pipeline.servers.children import child, scratch_folder
+from pipeline.servers.kafka import kafka_server
+from pipeline.servers.programs import find_kafka, find_redis
+from pipeline.servers.redis import redis_server
 from pipeline.settings import Settings, as_variables
 from pipeline.sources.log import EventLog
 from pipeline.sources.report import Report
 from pipeline.sources.simulated import START
 from pipeline.tables.connection import connect
-from tests.servers.launch import broker, redis_server
 
 
 class Run(NamedTuple):
@@ -35,7 +37,11 @@ class Run(NamedTuple):
 
 @contextmanager
 def services(**changed: Any) -> Iterator[Settings]:
-    with broker() as kafka, redis_server() as redis:
+    with (
+        scratch_folder() as folder,
+        kafka_server(find_kafka(), folder) as kafka,
+        redis_server(find_redis(), folder) as redis,
+    ):
         yield replace(Settings(kafka=kafka.address, redis=redis.address), **changed)
 
 

@@ -20,17 +20,18 @@ from hawkes_core._online.forecast import (
     LOW,
     MEDIAN,
     SCORES,
+    Allowances,
     log_quantiles,
     n_star_interval,
     remaining_rate,
     share_ahead,
     whole,
 )
-from hawkes_core._online.posterior import log_mark, posterior_moments
+from hawkes_core._online.posterior import log_mark
 from hawkes_core._online.priors import Priors, default_priors
 from hawkes_core._online.readings import flags, parameters
 from hawkes_core._online.running import READING, RUNNING, add_repost, read, refit
-from hawkes_core.likelihood._cascade import ROOT, SCALE
+from hawkes_core._times import moment
 from hawkes_core.simulation._streams import simulate_stream
 
 __all__ = [
@@ -40,10 +41,9 @@ __all__ = [
     "LOW",
     "MEDIAN",
     "READING",
-    "ROOT",
     "RUNNING",
-    "SCALE",
     "SCORES",
+    "Allowances",
     "Floats",
     "Priors",
     "Record",
@@ -56,9 +56,9 @@ __all__ = [
     "int64",
     "log_mark",
     "log_quantiles",
+    "moment",
     "n_star_interval",
     "parameters",
-    "posterior_moments",
     "read",
     "refit",
     "remaining_rate",

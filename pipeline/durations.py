@@ -20,3 +20,9 @@ def name_duration(seconds: float) -> str:
     """The shortest exact spelling, in days at most, that `parse_duration` reads back."""
     unit = next((u for u in "dhm" if seconds and seconds % _UNITS[u] == 0), "s")
     return f"{seconds / _UNITS[unit]:.15g}{unit}"
+
+
+def rough_duration(seconds: float) -> str:
+    """In the largest unit of which it has at least two."""
+    step = next(unit for unit in (86400, 3600, 60, 1) if seconds >= 2 * unit or unit == 1)
+    return name_duration(round(seconds / step) * step)

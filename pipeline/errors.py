@@ -7,3 +7,11 @@ class UserError(Exception):
 
 class Interrupted(Exception):
     """The worker was told to stop while it waited. Nothing is lost."""
+
+
+class LineError(UserError):
+    """A fault in one line of a file, or one row of a table."""
+
+    def __init__(self, text: str, line: int, cause: str) -> None:
+        super().__init__(text)
+        self.line, self.cause = int(line), cause

@@ -40,3 +40,6 @@ class Events:
     @property
     def optional_numbers(self) -> list[NDArray[np.float64] | None]:
         return [self.root_time, self.root_followers, self.reported, self.original]
+
+
+NO_EVENTS = Events([], np.zeros(0, np.int32), np.zeros(0), np.zeros(0), np.zeros(0, np.int64))

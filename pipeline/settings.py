@@ -261,9 +261,9 @@ class Settings:
         DEFAULT_RULES, parse_rules, "Alert rules, with semicolons between them; or none."
     )
     model: str = _setting("", str, "A model file from `hawkes train`. Workers then do not learn.")
-    learn: bool = _setting("on", _switch, "Learn from the cascades that close.")
-    sample_size: int = _setting("5000", _whole(40), "Closed cascades that are learned from.")
-    retrain_every: float = _setting("1m", parse_duration, "The least time between trainings.")
+    learn: bool = _setting("on", _switch, "Learn from the stream as it goes.")
+    sample_size: int = _setting("5000", _whole(40), "How many cascades are learned from.")
+    retrain_every: float = _setting("1m", parse_duration, "The least time between lessons.")
 
     def engine(self) -> EngineConfig:
         """The settings that the engine needs."""

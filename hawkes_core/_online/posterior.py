@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hawkes_core._numerics.excitation import Timeline, make_timeline, weigh
+from hawkes_core._numerics.excitation import Timeline, weigh
 from hawkes_core._numerics.jit import Floats, borrowing, compiled, int64
 from hawkes_core._numerics.mixture import C_RANGE, EXPONENTIAL, THETA_RANGE, share_within
 from hawkes_core._numerics.optimiser import (
@@ -139,14 +139,6 @@ def fit_posterior(line: Timeline, root_log_mark: float, priors: Priors) -> Poste
         search.status[CONVERGED] > 0.0,
         search.high[BETA] > 0.0,
     )
-
-
-def posterior_moments(
-    kernel: int, ages: Floats, log_marks: Floats, root_log_mark: float, end: float, priors: Priors
-) -> tuple[Floats, Floats]:
-    """The mode and the variances of the five coordinates."""
-    search, _ = _climb(make_timeline(kernel, ages, log_marks, end, False), root_log_mark, priors)
-    return search.x, np.array([_variance(search, i) for i in range(PARAMETERS)])
 
 
 @borrowing

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pipeline.cli.options import seconds, with_settings
-from pipeline.cli.reading import FILE_HELP, Complete, Files, one_of, with_reading
+from pipeline.cli.reading import FILE_HELP, Complete, Files, with_reading
 from pipeline.errors import UserError
 from pipeline.settings import ENGINE, FORECASTS, Settings
-from pipeline.sources.options import ReadOptions
+from pipeline.sources.options import ReadOptions, one_of
 
 if TYPE_CHECKING:
     from pipeline.jobs.fit import Request
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _KINDS = ("all", "events", "forecast", "tree", "qq", "kernel")
 
 
-@with_settings(*ENGINE, *FORECASTS)
+@with_settings(*ENGINE, *FORECASTS, "sample_size")
 @with_reading
 def replay(
     settings: Settings,
@@ -26,11 +26,16 @@ def replay(
     output: Annotated[
         str | None, typer.Option(metavar="FILE", help="Write a .jsonl, .csv or .parquet file.")
     ] = None,
+    learn: Annotated[
+        str, typer.Option(metavar="on|off", help="Learn from the log as it goes, as a worker does.")
+    ] = "off",
 ) -> None:
     """Forecast from logs as a worker would: JSON Lines when piped, a summary on a terminal."""
     from pipeline.cli.printing.forecasts import run_replay
 
-    run_replay(settings, files, reading, complete, output)
+    run_replay(
+        settings, files, reading, complete, output, one_of("--learn", learn, "on", "off") == "on"
+    )
 
 
 File = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]

@@ -23,8 +23,8 @@ def train(
     output: Annotated[str, typer.Option(metavar="FILE", help="The model file to write.")],
     complete: Complete = False,
 ) -> None:
-    """Learn a model from the cascades that close in these logs."""
-    from pipeline.jobs.train import run_train
+    """Learn a model from these logs. Cascades that are still open count too."""
+    from pipeline.cli.printing.training import run_train
 
     run_train(settings, files, reading, complete, output)
 
@@ -38,7 +38,7 @@ def evaluate(
     complete: Complete = False,
     folds: Annotated[int, typer.Option(min=2, max=100, help="Of the cross-validation.")] = 5,
     in_order: Annotated[
-        bool, typer.Option("--in-order", help="Learn as a worker would, as cascades close.")
+        bool, typer.Option("--in-order", help="Learn as a worker would, in time order.")
     ] = False,
     without_hawkes: Annotated[
         bool, typer.Option("--without-hawkes", help="Also test a model blind to the Hawkes fit.")
@@ -54,7 +54,7 @@ def evaluate(
 
     if without_hawkes and (in_order or settings.model):
         raise UserError("--without-hawkes goes with cross-validation, not --in-order or --model")
-    plan = Plan(complete, folds, in_order, without_hawkes, settings.sample_size)
+    plan = Plan(complete, folds, in_order, without_hawkes)
     run_evaluate(settings, files, reading, plan, as_json, plot)
 
 
@@ -91,18 +91,18 @@ def resume(settings: Settings) -> None:
 
     with learning_tables(settings) as tables:
         tables.resume()
-        print(f"A model that beats {tables.status().current} will be promoted.")
+        print(f"The next lesson will replace {tables.status().current}.")
 
 
 @models.command()
-@with_settings("redis", "prefix", *ENGINE, *REDIS_SECURITY)
+@with_settings("redis", "prefix", *ENGINE, "sample_size", *REDIS_SECURITY)
 def retrain(settings: Settings) -> None:
-    """Train on the sample now, and promote the model if it wins. Workers run this themselves."""
+    """Learn a model from the sample now, and make it current. Workers run this themselves."""
     from pipeline.jobs.models import learning_tables
     from pipeline.worker import training
 
     with learning_tables(settings) as tables:
-        print(training.retrain(tables, settings.engine()))
+        print(training.retrain(tables, settings.engine(), settings.sample_size))
 
 
 COMMANDS = (train, evaluate)

@@ -58,7 +58,7 @@ def _placeholder(setting: Field[Any]) -> str:
     """What the help calls a setting's value."""
     if choices := get_args(setting.type) if get_origin(setting.type) is Literal else ():
         return "|".join(choices)
-    by_type = {bool: "on|off", int: "N", int | None: "N", tuple[int, ...]: "N,..."}
+    by_type: dict[Any, str] = {bool: "on|off", int: "N", int | None: "N", tuple[int, ...]: "N,..."}
     by_type |= {float: "DURATION", float | None: "DURATION", tuple[float, ...]: "DURATION,..."}
     word = setting.name.rpartition("_")[2]
     return by_type.get(setting.type) or _PLACEHOLDERS.get(word, word.upper())

@@ -27,6 +27,7 @@ from pipeline.sources.options import ReadOptions
 
 _SPEED = "Seconds of event time to each second of real time."
 _DEMO_SPEED = 60.0
+_NO_FLAGS = ReadOptions(strict=False)
 _Port = Annotated[
     int, typer.Option(min=0, max=65535, help="Port of the dashboard; 0 picks a free one.")
 ]
@@ -113,7 +114,7 @@ def up(
     log_to_stderr(settings.log_format)
     if sources and "bluesky" in sources:
         _check_live(reading, speed, complete, len(sources))
-    elif not sources and (speed or complete or reading != ReadOptions()):
+    elif not sources and (speed or complete or reading != _NO_FLAGS):
         raise UserError("--speed, --complete and the flags for reading need a log to send")
     elif any(re.match("https?://", source) for source in sources or ()):  # It may be a secret.
         raise UserError("URLs go after --webhook or --slack, with commas between them")
@@ -207,7 +208,7 @@ def _check_live(
         (sources > 1, "other source"),
         (speed is not None, "--speed"),
         (complete, "--complete"),
-        (reading != ReadOptions(), "flag for reading files"),
+        (reading != _NO_FLAGS, "flag for reading files"),
     ):
         if given:
             raise UserError(

@@ -8,12 +8,13 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from hawkes_core.internal import KERNELS
+from hawkes_core.internal import KERNELS, Floats
 from pipeline.durations import name_duration
 from pipeline.engine import gaps, steps
 from pipeline.engine.clock import Clock
 from pipeline.engine.containers import keyset, slots
 from pipeline.engine.examples import examples
+from pipeline.engine.moments import NO_MOMENTS, identities, priorities, worth_keeping
 from pipeline.engine.publishing import alerts
 from pipeline.engine.publishing.predictions import predictions
 from pipeline.engine.publishing.verdicts import verdicts
@@ -23,11 +24,12 @@ from pipeline.engine.storing import packing
 from pipeline.engine.storing.header import STATE_VERSION, Header, damaged, read_header
 from pipeline.engine.waiting import Held, as_events, hold
 from pipeline.engine_config import EngineConfig
-from pipeline.events import Events
-from pipeline.forecasting.model import Model, blank, untrained
+from pipeline.events import NO_EVENTS, Events
+from pipeline.forecasting.model import Model
+from pipeline.forecasting.model_file import untrained
 
 _STORED_HEAD = ("watermark", "counted", "repeats", "after_close", "late", "closed")
-_NO_EVENTS = as_events([])
+_FIRST_SURVEY, _SURVEY_STEP = 90.0, 1.5  # An age in seconds, and a factor.
 
 
 class Engine:
@@ -56,6 +58,8 @@ class Engine:
         self._head = self._tables.head[0]
         self._clock = Clock(config.horizon)
         self._held: dict[int, Held] = {}
+        self.cutoff = math.inf
+        """Outputs carry the moments whose priority is above this. See `moments`."""
         self._gaps: list[gaps.Gap] = []
         self._next_number = self._rejected = self._closed_stored = 0
 
@@ -63,6 +67,10 @@ class Engine:
     def clock(self) -> float:
         """The newest trusted event time."""
         return self._clock.now
+
+    @property
+    def model(self) -> Model:
+        return self._model
 
     @property
     def next_due(self) -> float:
@@ -152,6 +160,30 @@ class Engine:
         last = self._clock.now if time is None else time
         return self._release(due, Output(), math.nextafter(last, math.inf), most)
 
+    def survey(self, since: float) -> np.ndarray:
+        """Moments, as of now, of the cascades that have aged by a step since the time `since`."""
+        tables, now = self._tables, self.clock
+        cascades = tables.cascades[: self._head["slots_used"]]
+        due = np.flatnonzero((cascades["events"] > 0) & (cascades["active"] != NONE))
+        if not len(cascades := cascades[due]):
+            return NO_MOMENTS
+        starts = np.minimum(cascades["first_time"], cascades["claimed_time"])
+        ages = np.maximum([since - starts, now - starts], _FIRST_SURVEY / _SURVEY_STEP)
+        before, after = np.log(ages) // math.log(_SURVEY_STEP)
+        names = identities(cascades["key"].copy(), starts)
+        ranks = priorities(names, starts, cascades["events"] + 1)
+        wanted = (after > before) & (ranks > self.cutoff) & (now < starts + self._rules.horizon)
+        due = due[wanted & (tables.progress["stale"][cascades["active"]] == 0)].astype(np.int32)
+        found = [NO_MOMENTS]
+        for first in range(0, len(due), room := len(tables.emitted)):
+            part = due[first : first + room]
+            steps.survey(tables, self._rules, self._model.priors, part, now)
+            self._head["emitted"] = 0
+            emitted, readings = tables.emitted[: len(part)], tables.readings[: len(part)]
+            self._mark_gaps(emitted, readings)
+            found.append(self._moments(emitted, readings, None))
+        return np.concatenate(found)
+
     def _release(
         self,
         numbers: list[int],
@@ -159,7 +191,7 @@ class Engine:
         watermark: float = -math.inf,
         most: float = math.inf,
     ) -> Output:
-        events = as_events([self._held.pop(n) for n in numbers]) if numbers else _NO_EVENTS
+        events = as_events([self._held.pop(n) for n in numbers]) if numbers else NO_EVENTS
         return self._run(events, np.arange(len(events)), output, watermark, most)
 
     def _run(
@@ -200,17 +232,29 @@ class Engine:
     def _publish(self, emitted: np.ndarray, readings: np.ndarray, output: Output) -> None:
         config, tables = self._config, self._tables
         ids = slots.ids_of(tables, emitted["slot"])
-        in_gap = np.zeros(len(emitted), bool)
-        if self._gaps:
-            in_gap = gaps.touched(self._gaps, emitted["time"], readings["age"])
-            emitted["partial"] |= in_gap
-        lines, columns = predictions(emitted, readings, ids, config, self._model, in_gap)
+        in_gap = self._mark_gaps(emitted, readings)
+        forecast = self._model.forecast(readings, emitted["time"], np.array(config.ahead, float))
+        lines, columns = predictions(emitted, readings, ids, config, self._model, forecast, in_gap)
         raised = alerts.raised(config.alerts, lines, columns, emitted, tables.progress)
         output.pages.append(Page(lines, ids, raised))
         if self._track_changes:
             output.verdicts.append(verdicts(columns, emitted, tables.progress))
         if self._keep_examples:
             output.examples += examples(emitted, ids, tables.pool, config.horizon)
+        if self.cutoff < math.inf:
+            output.moments.append(self._moments(emitted, readings, forecast.x))
+
+    def _mark_gaps(self, emitted: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        in_gap = gaps.touched(self._gaps, emitted["time"], readings["age"])
+        emitted["partial"] |= in_gap
+        return in_gap
+
+    def _moments(self, emitted: np.ndarray, readings: np.ndarray, x: Floats | None) -> np.ndarray:
+        rows, moments = worth_keeping(emitted, readings, self.cutoff)
+        if len(rows):
+            own = (readings[rows], moments["time"])
+            moments["x"] = self._model.features(*own) if x is None else x[rows]
+        return moments
 
     def _batch(self, events: Events, rows: np.ndarray) -> steps.Batch:
         """These rows for the compiled loop, with slots for their cascades and room to run."""
@@ -317,11 +361,10 @@ class Engine:
         histories: dict[str, bytes],
         closed: bytes,
         model: Model | None = None,
-        keep_examples: bool = False,
     ) -> Self:
         """The engine whose `changes` add up to this. It tracks changes too."""
         stored = read_header(header, config)
-        engine = cls(config, model, track_changes=True, keep_examples=keep_examples)
+        engine = cls(config, model, track_changes=True)
         for name in _STORED_HEAD:
             engine._head[name] = stored.head[name]
         engine._rejected, engine._closed_stored = stored.rejected, int(stored.head["closed"])
@@ -351,10 +394,11 @@ class Engine:
     def warm_up(cls, config: EngineConfig) -> None:
         """Compile, or load from Numba's cache, everything that an engine runs."""
         config = replace(config, min_events=2)
-        engine = cls(config, blank(config), track_changes=True)
+        engine = cls(config, track_changes=True)
         events = [Held("", 0.0, 1.0, 0, None, 0.0, 1.0, b"")] * 2
         engine.process(as_events(events))
         engine.settle()
+        steps.survey(engine._tables, engine._rules, engine._model.priors, NO_EVENTS.cascade, 0.0)
         stored = engine.changes()
         state = (stored.header, stored.rows, stored.appended, b"")
-        cls.restore(config, *state, keep_examples=True).end(complete=True)
+        cls.restore(config, *state).end(complete=True)

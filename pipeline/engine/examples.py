@@ -1,4 +1,4 @@
-"""A closed cascade, as something to learn from."""
+"""A closed cascade, as the truth for a backtest."""
 
 from typing import NamedTuple
 
@@ -17,16 +17,10 @@ class Example(NamedTuple):
     ages: Floats
     followers: Floats
     """NaN where unknown."""
-    later: Floats
-    """If `ages` was cut short: the ages at evenly spaced ranks, from its last to the very last."""
 
     def count_at(self, ages: Floats) -> Floats:
         """Events up to each age."""
-        counts = np.searchsorted(self.ages, ages, "right").astype(float)
-        if len(self.later):
-            ranks = np.linspace(0, self.size - len(self.ages), len(self.later))
-            counts += np.interp(ages, self.later, ranks, left=0)
-        return counts
+        return np.searchsorted(self.ages, ages, "right").astype(float)
 
 
 def examples(
@@ -43,7 +37,5 @@ def examples(
         start = float(times[order[0]])
         order = order[times[order] <= start + horizon]
         marks = np.where(followers[order] == UNKNOWN, np.nan, followers[order])
-        found.append(
-            Example(ids[row].decode(), start, len(order), times[order] - start, marks, np.zeros(0))
-        )
+        found.append(Example(ids[row].decode(), start, len(order), times[order] - start, marks))
     return found

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
 from hawkes_core.internal import Floats
 from pipeline.engine.examples import Example
@@ -67,12 +68,19 @@ class Output:
     rejected: list[Rejected] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)
     """The whole cascades that closed, from an engine asked to keep them."""
+    moments: list[np.ndarray] = field(default_factory=list)
+    """Rows to learn from, from an engine that has a `cutoff`."""
     verdicts: list[Floats] = field(default_factory=list)
     """Tables with a row for a closed cascade: its size; its first checkpoint's, low and high."""
     after_close: list[tuple[int, bytes]] = field(default_factory=list)
     """The position and `raw` of events whose cascades had closed, if the batch has that column."""
     unfinished: bool = False
     """The call stopped at its limit of records. Make it again, before any other."""
+
+    def extend(self, later: "Output") -> None:
+        for name in ("pages", "rejected", "examples", "moments", "verdicts", "after_close"):
+            getattr(self, name).extend(getattr(later, name))
+        self.unfinished = later.unfinished
 
     @property
     def records(self) -> int:

@@ -56,7 +56,7 @@ PROGRESS = np.dtype(
 )
 TIMER = np.dtype([("due", "<f8"), ("key", "<i8"), ("slot", "<i8")])
 
-RUNNING_KIND, CHECKPOINT_KIND, FINAL_KIND = range(3)
+RUNNING_KIND, CHECKPOINT_KIND, FINAL_KIND, SURVEY_KIND = range(4)
 EMITTED = np.dtype(
     [
         ("time", "<f8"),

@@ -29,6 +29,7 @@ from pipeline.engine.state import (
     FINAL_KIND,
     NONE,
     RUNNING_KIND,
+    SURVEY_KIND,
     UNKNOWN,
     Rules,
     Tables,
@@ -316,6 +317,17 @@ def _emit(tables: Tables, rules: Rules, priors: Priors, slot: int, kind: int, ag
     reported = max(cascade["reported"], cascade["reported_later"] * (kind == RUNNING_KIND))
     out["partial"] = is_rebuilt(cascade) or reported > _FAR * reading["observed"] + _SLACK
     head["emitted"] += 1
+
+
+@borrowing
+def survey(
+    tables: Tables, rules: Rules, priors: Priors, slots: NDArray[np.int32], now: float
+) -> None:
+    """Emit a reading of each of these active cascades as of `now`, and change none of them."""
+    for slot in slots:
+        cascade = tables.cascades[slot]
+        age = max(now - origin(cascade), tables.running[cascade["active"]]["age"])
+        _emit(tables, rules, priors, int64(slot), int64(SURVEY_KIND), age)
 
 
 @borrowing

@@ -8,20 +8,20 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from pipeline.engine.clock import log_end
+from pipeline.engine.containers.slots import text_keys
 from pipeline.engine.engine import Engine
 from pipeline.engine.examples import Example
+from pipeline.engine.moments import identities
 from pipeline.engine.results import Output
 from pipeline.engine_config import EngineConfig
 from pipeline.forecasting.model import Model
-from pipeline.learning.challenge import BEFORE_ALL, challenge
-from pipeline.learning.sample import Sample, worth_trying
-from pipeline.learning.training import train
+from pipeline.forecasting.model_file import untrained
+from pipeline.learning.lessons import learn
+from pipeline.learning.sample import Sample
 from pipeline.records import Alert, Prediction
 from pipeline.sources.batches import select
 from pipeline.sources.log import EventLog
 from pipeline.sources.progress import progress_bar
-
-_STEPS_IN_ORDER = 500
 
 
 class Plan(NamedTuple):
@@ -29,18 +29,23 @@ class Plan(NamedTuple):
     folds: int = 5
     in_order: bool = False
     without_hawkes: bool = False
-    sample_size: int = 5000
 
 
 @dataclass(slots=True)
 class Said:
-    """What one method published, less the running records."""
+    """What one method published. Of the running records, only the probabilities are kept."""
 
     checkpoints: list[Prediction] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
+    chances: list[tuple[str, int, float]] = field(default_factory=list)
+    """A cascade, a size that it had not reached, and the probability that it would."""
 
     def add(self, output: Output) -> None:
-        self.checkpoints += [one for one in output.predictions if one.kind == "checkpoint"]
+        for one in output.predictions:
+            if one.kind == "checkpoint":
+                self.checkpoints.append(one)
+            passing = ((int(size), chance) for size, chance in one.p_pass.items())
+            self.chances += [(one.cascade_id, n, p) for n, p in passing if one.observed < n and p]
         self.alerts += output.alerts
 
 
@@ -51,20 +56,23 @@ def assign_folds(ids: Iterable[str], folds: int) -> dict[str, int]:
 
 
 def fold_models(
+    moments: np.ndarray,
     examples: Sequence[Example],
     fold_of: Mapping[str, int],
     config: EngineConfig,
     sample_size: int,
     hawkes_features: bool = True,
 ) -> list[Model]:
-    """For each fold, a model trained on the others."""
-    models, folds = [], max(fold_of.values()) + 1
-    with progress_bar("Training", folds) as show:
-        for fold in range(folds):
+    """For each fold, a model trained on the moments of the others."""
+    keys, starts = text_keys(e.cascade_id for e in examples), np.array([e.start for e in examples])
+    names, folds = identities(keys, starts), np.array([fold_of[e.cascade_id] for e in examples])
+    models = []
+    with progress_bar("Training", folds.max() + 1) as show:
+        for fold in range(folds.max() + 1):
             sample = Sample(sample_size)
-            sample.offer(one for one in examples if fold_of[one.cascade_id] != fold)
-            entries, weights = sample.weighed()
-            models.append(train([one.example for one in entries], weights, config, hawkes_features))
+            sample.add(moments[np.isin(moments["cascade"], names[folds != fold])])
+            lesson = learn(sample.trim(), config, thorough=True, hawkes_features=hawkes_features)
+            models.append(lesson.model if lesson else untrained(config))
             show(fold + 1)
     return models
 
@@ -86,24 +94,4 @@ def replay_apart(
             show(done := done + len(events))
     for engine in engines:
         said.add(engine.end(log_end(log.last_times(), config.horizon), complete))
-    return said
-
-
-def replay_in_order(log: EventLog, config: EngineConfig, model: Model, plan: Plan) -> Said:
-    """Learn as the workers do. A cascade's size is known only once the engine has closed it."""
-    engine, said = Engine(config, model, keep_examples=True), Said()
-    sample, through, untried, done = Sample(plan.sample_size), BEFORE_ALL, 0, 0
-    with progress_bar("Testing", len(log)) as show:
-        for events in log.batches(min(len(log) // _STEPS_IN_ORDER + 1, 65536)):
-            said.add(output := engine.process(events))
-            sample.offer(output.examples, engine.clock)
-            untried += len(output.examples)
-            # In a long log the sample turns over ever more slowly, and so does the training.
-            if worth_trying(sample.offered, untried):
-                untried, result = 0, challenge(*sample.weighed(), model, through, config)
-                if result is not None and result.won:
-                    model, through = result.model, result.through
-                    engine.use(model)
-            show(done := done + len(events))
-    said.add(engine.end(complete=plan.complete))
     return said

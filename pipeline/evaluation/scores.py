@@ -33,6 +33,8 @@ class Score(msgspec.Struct):
     """The median of the 80% interval's width over the final size."""
     ahead: dict[str, float] = {}
     """The median relative error of the size at each span ahead."""
+    median_size_log_error: float | None = None
+    """As `mean_log_error`, for `final_size_median`."""
 
 
 class Checkpoint(msgspec.Struct):
@@ -108,6 +110,8 @@ def _score_ours(method: str, records: list[Prediction], examples: list[Example])
     ).T
     score = _score(method, guess, sizes)
     score.coverage = float(np.mean((low <= sizes) & (sizes <= high)))
+    medians = np.array([record.final_size_median for record in records])
+    score.median_size_log_error = float(np.abs(np.log(medians / sizes)).mean())
     score.width = float(np.median((high - low) / sizes))
     for label in records[0].size_in:
         then = np.array([records[0].age + parse_duration(label)])

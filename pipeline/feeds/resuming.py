@@ -158,7 +158,8 @@ def _digest(events: EventLog, count: int) -> str:
     digest = xxh3_128()
     for batch in events.batches():
         ids = np.array([xxh3_64_intdigest(one.encode()) for one in batch.cascade_ids], np.uint64)
-        digest.update(np.column_stack([ids[batch.cascade], batch.time.view(np.uint64)])[:count])
+        pairs = np.column_stack([ids[batch.cascade], batch.time.view(np.uint64)])
+        digest.update(pairs[:count].tobytes())
         if (count := count - len(batch)) <= 0:
             break
     return digest.hexdigest()

@@ -91,7 +91,7 @@ async def relay(
             while not relayed.ended:
                 reader = _Reader(consumer, origin.topic)
                 await reader.start(partitions)
-                await _rounds(reader, writer, normalise, relayed, complete, reading.strict)
+                await _rounds(reader, writer, normalise, relayed, complete, bool(reading.strict))
                 partitions = reader.listed()
     except (KafkaError, TimeoutError) as error:
         raise _failure(error) from None

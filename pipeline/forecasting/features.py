@@ -1,16 +1,21 @@
-"""What the learned layer sees of a cascade. Stored models depend on the order and the formulas."""
+"""What a model sees of a cascade. Stored models and samples depend on these formulas."""
 
 import numpy as np
 
-from hawkes_core.internal import Floats
+from hawkes_core.internal import Allowances, Floats, remaining_rate
 
-UNTRAINED_REST, LOG_AGE, LOG_COUNT, UNTRAINED_SIZE, JUST_HEARD = range(5)
-FROM_THE_FIT = (UNTRAINED_REST, UNTRAINED_SIZE, *range(5, 16))
-FEATURES = 30
+HAWKES_REST, LOG_AGE, LOG_COUNT, HAWKES_SIZE, JUST_HEARD = range(5)
+LOG_THETA, _INTENSITY, _RECENT, _SILENCE, _HOUR = 8, 11, 16, 19, 28
+BASIC, FEATURES = 30, 56
+FROM_THE_FIT = (HAWKES_REST, HAWKES_SIZE, *range(5, 16), 30, 31, 36, 37, 45, 46, 55)
+TIME_OF_DAY = (_HOUR, _HOUR + 1, *range(47, 53))
+TYPICAL_C, TYPICAL_THETA = 200.0, 0.6
+_CREDIBLE_SPIKE, _USUAL_LAG = 4.0, 0.5
+_ALLOWANCES = Allowances(large=1000.0)  # No audience is endless, so n* counts only in the largest.
 
 
-def features(readings: np.ndarray, times: Floats, rest: Floats) -> Floats:
-    """One row for each reading. `rest` is the untrained median of the events to come."""
+def basic_features(readings: np.ndarray, times: Floats, rest: Floats) -> Floats:
+    """One row for each reading. `rest` is the Hawkes fit's median of the events to come."""
     r, age, count = readings, readings["age"], readings["observed"]
     hour_angle = times * (2 * np.pi / 86400)
     surprise = (r["recent"] + 1) / (r["recent_expected"] + 1)
@@ -46,3 +51,46 @@ def features(readings: np.ndarray, times: Floats, rest: Floats) -> Floats:
             np.cos(hour_angle),
         ]
     )
+
+
+def features(readings: np.ndarray, times: Floats, kernel: int, horizon: float) -> Floats:
+    """The basic features of a more doubting forecast, and products of some of them.
+
+    They are as they would be with no horizon, so that one set of coefficients serves any.
+    """
+    ages, recent, share = (
+        readings["age"],
+        readings["recent"],
+        within_horizon(readings["age"], horizon),
+    )
+    rest, _ = remaining_rate(readings, kernel, horizon, _ALLOWANCES)
+    # Just after a repost, and above all one by a large account, the intensity has a brief spike
+    # that no reposts have yet borne out. It counts only up to some times the recent pace.
+    pace = (readings["intensity"] * (ages + 60) + 0.5) / (recent[:, 1] + 0.5)
+    spike = np.sqrt(1 + (pace / _CREDIBLE_SPIKE) ** 2)
+    # A cascade whose events came in a late burst is younger than its age, and fades sooner.
+    lag = -np.log(np.clip(recent[:, 2] / np.maximum(readings["observed"] - 1, 1), 0.01, 1.0))
+    youth = np.minimum((lag * ages + 100) / (_USUAL_LAG * ages + 100), 1.0)
+    rest = rest * np.sqrt(youth) / spike
+    x = np.empty((len(rest), FEATURES))
+    x[:, :BASIC] = basic_features(readings, times, rest / share)
+    x[:, 10] = np.log((readings["a1"] + 0.5 * share) / (rest + 0.5 * share))
+    x[:, _INTENSITY] -= np.log(spike)
+    age, count, heard = x[:, LOG_AGE] - 8, x[:, LOG_COUNT] - 4, x[:, JUST_HEARD]
+    growth, (sine, cosine) = x[:, HAWKES_REST] - x[:, LOG_COUNT], x[:, _HOUR:BASIC].T
+    paces = np.column_stack([growth, x[:, _INTENSITY], x[:, _RECENT : _SILENCE + 1] + 2])
+    x[:, 30:36], x[:, 36:42] = paces * age[:, None], paces * count[:, None]
+    x[:, 42:].T[:] = (
+        *(age * age, age * count, count * count, heard * growth, np.log(spike)),
+        *(sine * age, cosine * age, sine * count, cosine * count),
+        *(2 * sine * cosine, cosine * cosine - sine * sine),
+        x[:, 23] > 0.01,  # Whether the reposters' followers are known.
+        *(np.log(youth), np.clip(readings["n_star"], 0.8, 2.0)),
+    )
+    return x
+
+
+def within_horizon(ages: Floats, horizon: float) -> Floats:
+    """Of the events that a typical cascade has still to get, the share before the horizon."""
+    left = np.maximum(horizon - ages, 1e-3)
+    return -np.expm1(-TYPICAL_THETA * np.log1p(left / (ages + TYPICAL_C)))

@@ -1,49 +1,70 @@
 """A model's stored form, in a file or in Redis: one JSON object, with a version and a checksum."""
 
 import codecs
-from pathlib import Path
+import functools
+from importlib.resources import files
 from typing import Any
 
 import msgspec
 import numpy as np
 from xxhash import xxh3_64_hexdigest
 
-from hawkes_core.internal import LEVELS, Priors
+from hawkes_core.internal import KERNELS, LEVELS, Priors, default_priors
 from pipeline.durations import name_duration
 from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
-from pipeline.forecasting.features import FEATURES
-from pipeline.forecasting.model import SPREAD_INPUTS, Layer, Model, untrained
-from pipeline.forecasting.regressions import SPLITS, Surface, Trees
+from pipeline.forecasting.correction import OUTPUTS, Correction
+from pipeline.forecasting.features import BASIC, FEATURES
+from pipeline.forecasting.first_format import SPLITS, SPREAD_INPUTS, Layer, Trees
+from pipeline.forecasting.model import UNTRAINED, Model
+from pipeline.forecasting.surfaces import Surface
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 _FORMAT = "hawkes-stream model"
 _MOST_BYTES = 64 * 2**20  # A hundred times a model's size.
 
 
+def untrained(config: EngineConfig) -> Model:
+    """The model that needs no training: its correction was fitted on public data."""
+    priors = default_priors(KERNELS[config.kernel])
+    return Model(UNTRAINED, config.kernel, config.horizon, priors, 0, _shipped(config.kernel))
+
+
+@functools.cache
+def _shipped(kernel: str) -> Correction:
+    stored = msgspec.json.decode(files(__package__).joinpath("untrained.json").read_bytes())
+    return _correction(stored[kernel])
+
+
 def named(model: Model) -> Model:
     """The model, with the checksum of all the rest as its name."""
-    content = msgspec.json.encode(_plain(model._replace(name="")))
+    content = msgspec.json.encode(plain(model._replace(name="")))
     return model._replace(name=f"learned-{xxh3_64_hexdigest(content)[:12]}")
 
 
 def encode_model(model: Model) -> bytes:
-    return msgspec.json.encode({"format": _FORMAT, "version": MODEL_VERSION, **_plain(model)})
+    return msgspec.json.encode({"format": _FORMAT, "version": model.version, **plain(model)})
 
 
 def load_model(path: str, config: EngineConfig) -> Model:
     """The model in the file, or the untrained one if `path` is empty."""
-    if not path:
-        return untrained(config)
+    return suited(read_model(path), path, config) if path else untrained(config)
+
+
+def read_model(path: str) -> Model:
     try:
-        with Path(path).open("rb") as file:
-            return decode_model(file.read(_MOST_BYTES), path, config)
+        with open(path, "rb") as file:
+            return _decoded(file.read(_MOST_BYTES), path)
     except OSError as error:
         raise UserError(f"cannot read the model {path}: {error.strerror}") from None
 
 
 def decode_model(data: bytes, where: str, config: EngineConfig) -> Model:
     """Raises UserError unless the model is whole and suits `config`."""
+    return suited(_decoded(data, where), where, config)
+
+
+def _decoded(data: bytes, where: str) -> Model:
     try:
         if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             data = data.decode("utf-16").encode()
@@ -61,6 +82,10 @@ def decode_model(data: bytes, where: str, config: EngineConfig) -> Model:
     except (ValueError, TypeError, KeyError, RecursionError, OverflowError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise UserError(f"the model {where} is damaged ({cause}); copy or train it again") from None
+    return model
+
+
+def suited(model: Model, where: str, config: EngineConfig) -> Model:
     for flag, its, ours in (
         ("--horizon", name_duration(model.horizon), name_duration(config.horizon)),
         ("--kernel", model.kernel, config.kernel),
@@ -73,9 +98,9 @@ def decode_model(data: bytes, where: str, config: EngineConfig) -> Model:
     return model
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if hasattr(value, "_asdict"):
-        return {name: _plain(part) for name, part in value._asdict().items()}
+        return {name: plain(part) for name, part in value._asdict().items()}
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
@@ -83,9 +108,21 @@ def _model(stored: Any) -> Model:
     priors = Priors(*(float(stored["priors"][name]) for name in Priors._fields))
     if min(*priors[1:10:2], priors.log_mark_sd) <= 0:
         raise ValueError("a prior has no width")
-    layer = None if stored["layer"] is None else _layer(stored["layer"])
+    read = _correction if stored["version"] > 1 else _layer
+    layer = None if stored["layer"] is None else read(stored["layer"])
     kernel, horizon = str(stored["kernel"]), float(stored["horizon"])
     return Model(stored["name"], kernel, horizon, priors, int(stored["cascades"]), layer)
+
+
+def _correction(stored: Any) -> Correction:
+    [knots] = _arrays(stored, ("knots",), ((2, len(LEVELS)),))
+    surface, slope = (
+        _surface(stored["surface"], FEATURES, len(OUTPUTS)),
+        float(stored["pace_slope"]),
+    )
+    if (np.diff(knots) < 0).any() or not slope > 0:
+        raise ValueError("a value is out of range")
+    return Correction(surface, knots, slope)
 
 
 def _layer(stored: Any) -> Layer:
@@ -95,16 +132,16 @@ def _layer(stored: Any) -> Layer:
     trees = Trees(*_arrays(stored["trees"], Trees._fields, shapes))
     layer = Layer(
         int(stored["base"]),
-        _surface(stored["surface"], FEATURES, 1),
+        _surface(stored["surface"], BASIC, 1),
         trees,
         _surface(stored["spread"], SPREAD_INPUTS, len(LEVELS)),
-        _surface(stored["pace"], FEATURES, 1),
+        _surface(stored["pace"], BASIC, 1),
         float(stored["pace_slope"]),
         float(stored["trust"]),
     )
     indices = np.r_[layer.base, trees.inputs.ravel()]
     if not (
-        np.isin(indices, range(FEATURES)).all() and 0 <= layer.trust <= 1 and layer.pace_slope > 0
+        np.isin(indices, range(BASIC)).all() and 0 <= layer.trust <= 1 and layer.pace_slope > 0
     ):
         raise ValueError("a value is out of range")
     return layer

@@ -1,15 +1,21 @@
 """Records into a file: JSON Lines, CSV or Parquet, by its name."""
 
 import csv
+import functools
 import gzip
 import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, BinaryIO, cast
 
+from pipeline.engine.engine import Engine
 from pipeline.engine.results import Page
+from pipeline.engine.waiting import Held, as_events
+from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
+from pipeline.events import Events
 from pipeline.jobs.writing import replacing
 from pipeline.records import Alert, Prediction
 from pipeline.sources.limits import quote
@@ -21,7 +27,7 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 
 
 @contextmanager
-def exporting(path: str, inputs: Sequence[str]) -> Iterator[Write]:
+def exporting(path: str, inputs: Sequence[str], config: EngineConfig) -> Iterator[Write]:
     """A function that adds records to the file, which appears only if the block succeeds."""
     name = path.lower()
     kind = name.removesuffix(".gz").rpartition(".")[2]
@@ -34,7 +40,7 @@ def exporting(path: str, inputs: Sequence[str]) -> Iterator[Write]:
         if name.endswith(".gz"):
             file = cast(BinaryIO, stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0)))
         if kind in ("csv", "parquet"):
-            yield stack.enter_context((_csv if kind == "csv" else _parquet)(file))
+            yield stack.enter_context(_csv(file) if kind == "csv" else _parquet(file, config))
         else:
             yield json_lines(file)
 
@@ -83,24 +89,44 @@ def _inert(text: str | None) -> str | None:
 
 
 @contextmanager
-def _parquet(file: BinaryIO) -> Iterator[Write]:
-    import pyarrow as pa
+def _parquet(file: BinaryIO, config: EngineConfig) -> Iterator[Write]:
     import pyarrow.parquet
 
-    writer = None
+    with pyarrow.parquet.ParquetWriter(file, _schema(config)) as writer:
+        yield lambda page: writer.write_table(as_table(page.records(), config))
 
-    def write(records: Sequence[Prediction]) -> None:
-        nonlocal writer
-        columns = _columns(records)
-        columns |= {name: pa.array(columns[name], pa.string()) for name in _ONLY_ALERTS}
-        table = pa.table(columns)
-        writer = writer or pyarrow.parquet.ParquetWriter(file, table.schema)
-        writer.write_table(table)
 
-    try:
-        yield lambda page: write(page.records())
-        if writer is None:
-            write([])
-    finally:
-        if writer is not None:
-            writer.close()
+def as_table(records: Sequence[Prediction], config: EngineConfig) -> Any:
+    """An Arrow table with a row for each record."""
+    import pyarrow as pa
+
+    schema = _schema(config)
+    return pa.table(_columns(records), schema) if records else schema.empty_table()
+
+
+def events_table(events: Events) -> Any:
+    """An Arrow table with the fields that any of these events has. What is unknown is null."""
+    import pyarrow as pa
+
+    columns = {"cascade_id": pa.array(events.cascade_ids, pa.string()).take(events.cascade)}
+    if events.event_ids is not None:
+        columns["event_id"] = pa.array(events.event_ids, pa.string())
+    for name in ("time", "followers", "root_time", "root_followers", "reported", "original"):
+        if (column := getattr(events, name)) is not None:
+            columns[name] = pa.array(column, from_pandas=True)
+    return pa.table(columns)
+
+
+@functools.cache
+def _schema_of(config: EngineConfig, *_: object) -> Any:
+    import pyarrow as pa
+
+    engine = Engine(replace(config, min_events=2))
+    engine.process(as_events([Held("", 0.0, 1.0, 0, None, 0.0, 1.0, b"")] * 2))
+    columns = _columns(engine.end(complete=True).predictions)
+    return pa.table(columns | {name: [""] * len(columns["id"]) for name in _ONLY_ALERTS}).schema
+
+
+def _schema(config: EngineConfig) -> Any:
+    """That of a made-up cascade's records. Configurations compare equal without the last three."""
+    return _schema_of(config, config.ahead, config.sizes, config.alerts)

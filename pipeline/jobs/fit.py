@@ -13,7 +13,7 @@ from pipeline.engine import originals
 from pipeline.engine.state import CASCADE, UNKNOWN
 from pipeline.errors import UserError
 from pipeline.events import Events
-from pipeline.jobs.compiling import compile_notice
+from pipeline.jobs.compile_notice import compile_notice
 from pipeline.settings import Settings
 from pipeline.sources.batches import compact, join, select
 from pipeline.sources.limits import quote

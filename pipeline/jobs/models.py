@@ -28,15 +28,12 @@ def describe(tables: LearningTables) -> str:
     held = " (held; `hawkes models resume` lets it be replaced)" if status.held else ""
     lines = [
         f"Current: {status.current}{held}",
-        f"Sample: {status.sampled:,} of {status.offered:,} closed cascades",
-        f"Last training: {status.outcome or 'none yet'}",
+        f"Sample: {status.cascades:,} cascades; {status.untried:,} observations are new",
+        f"Lessons: {status.lessons:,}. The last attempt: {status.outcome or 'none yet'}",
     ]
     for note in tables.history():
-        lines.append(
-            f"  {note.name}  {datetime.fromtimestamp(note.at, UTC):%Y-%m-%d %H:%M} UTC, "
-            f"{note.cascades:,} cascades, loss {note.loss:.4f} against "
-            f"{note.replaced_loss:.4f} for {note.replaced}"
-        )
+        at = datetime.fromtimestamp(note.at, UTC)
+        lines.append(f"  {note.name}  {at:%Y-%m-%d %H:%M} UTC, {note.summary()}")
     return "\n".join(lines)
 
 

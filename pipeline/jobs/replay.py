@@ -1,28 +1,20 @@
 """Logs through the engine, with progress and an account of every event."""
 
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator
 
 from pipeline.engine.engine import Engine
 from pipeline.engine.results import Counts, Output
-from pipeline.engine_config import EngineConfig
-from pipeline.errors import UserError
-from pipeline.jobs.compiling import compile_notice
-from pipeline.sources.log import EventLog, read_log
-from pipeline.sources.options import ReadOptions
+from pipeline.forecasting.model import Model
+from pipeline.learning.in_order import LearningEngine
+from pipeline.settings import Settings
+from pipeline.sources.log import EventLog
 from pipeline.sources.progress import progress_bar
 from pipeline.sources.report import LISTED, Rejection, counted, listing
 
 
-@contextmanager
-def opened(paths: Sequence[str], options: ReadOptions, config: EngineConfig) -> Iterator[EventLog]:
-    """The log, once its reading is reported and the engine is compiled."""
-    with read_log(paths, options) as log:
-        print(log.report.summary(), file=sys.stderr)
-        with compile_notice():
-            Engine.warm_up(config)
-        yield log
+def engine_for(settings: Settings, model: Model, learn: bool) -> Engine:
+    config = settings.engine()
+    return LearningEngine(config, model, settings.sample_size) if learn else Engine(config, model)
 
 
 def outputs(
@@ -35,7 +27,7 @@ def outputs(
             for refused in output.rejected[: LISTED - len(rejections)]:
                 rejections.append(log.report.locate(refused.position, refused.cause))
             if rejections and log.report.strict:
-                raise UserError(f"{rejections[0]} (stopped by --strict)")
+                raise log.report.stopped(rejections[0])
             yield output
             show(done := done + count)
 

@@ -1,69 +1,57 @@
-"""`hawkes train`: a model file from the cascades that close in some logs."""
+"""A model from a log."""
 
-import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
-from pipeline.durations import name_duration
+import numpy as np
+
 from pipeline.engine.engine import Engine
-from pipeline.engine.results import Output
+from pipeline.engine.moments import FEWEST_CASCADES, with_training_ages
 from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
-from pipeline.forecasting.model_file import encode_model
-from pipeline.jobs.replay import account, opened, outputs
-from pipeline.jobs.writing import replacing
+from pipeline.forecasting.model_file import named, untrained
+from pipeline.jobs.replay import account, outputs
+from pipeline.learning.lessons import Lesson, learn
 from pipeline.learning.sample import Sample
-from pipeline.learning.training import FEWEST, STEPS, train
 from pipeline.settings import Settings
 from pipeline.sources.log import EventLog
-from pipeline.sources.options import ReadOptions
 from pipeline.sources.progress import progress_bar
-from pipeline.sources.report import Rejection, counted, printable
+from pipeline.sources.report import Rejection, counted
+
+Tell = Callable[[str], None]
 
 
-def run_train(
-    settings: Settings, paths: Sequence[str], options: ReadOptions, complete: bool, path: str
-) -> None:
-    config, sample = settings.engine(), Sample(settings.sample_size)
-    with replacing(path, paths) as file:
-        with opened(paths, options, config) as log:
-            for output in closing_cascades(replace(config, checkpoints=()), log, complete):
-                sample.offer(output.examples)
-        entries, weights = sample.weighed()
-        with progress_bar("Training", STEPS) as show:
-            model = train([one.example for one in entries], weights, config, progress=show)
-        file.write(encode_model(model))
-    drawn = f", drawn from {sample.offered:,}" if sample.offered > len(entries) else ""
-    said = (
-        f"Wrote {model.name} to {printable(path)}, from {counted(len(entries), 'cascade')}{drawn}."
-    )
-    if model.layer is None:
-        said += f" With fewer than {FEWEST}, it stays close to the untrained model."
-    print(said, file=sys.stderr)
-
-
-def closing_cascades(config: EngineConfig, log: EventLog, complete: bool) -> Iterator[Output]:
-    """An untrained replay that keeps examples. It is an error if there is none."""
-    engine, started = Engine(config, keep_examples=True), time.monotonic()
-    rejections: list[Rejection] = []
-    whole = closed = 0
-    for output in outputs(engine, log, complete, rejections):
-        whole += len(output.examples)
-        closed += sum(page.lines.count(b'"kind":"final"') for page in output.pages)
-        yield output
-    result = counted(whole, "whole cascade")
-    print(account(engine.counts, rejections, result, time.monotonic() - started), file=sys.stderr)
-    left_out = []
-    if closed > whole:
-        left_out.append(f"{closed - whole:,} were seen only in part")
-    if engine.open_cascades:
-        left_out.append(
-            f"{engine.open_cascades:,} were under {name_duration(config.horizon)} old "
-            "when the log ended; if they are whole, give --complete"
+def train(log: EventLog, settings: Settings, complete: bool, tell: Tell) -> Lesson:
+    config = settings.engine()
+    moments = moments_of(log, config, complete, settings.sample_size, tell)
+    with progress_bar("Training", None):
+        lesson = learn(moments, config, thorough=True)
+    if lesson is not None:
+        return lesson
+    if not complete or not len(moments):
+        raise UserError(
+            f"fewer than {FEWEST_CASCADES} cascades reached {config.min_events} events "
+            "(--min-events), were seen whole, and were followed for some time; give a longer "
+            "log, or if its cascades are whole, give --complete"
         )
-    if not whole:
-        cause = "; ".join(left_out) or f"none reached {config.min_events} events (--min-events)"
-        raise UserError(f"no cascade has a known final size: {cause}")
-    if left_out:
-        print(f"Cascades left out: {'; '.join(left_out)}.", file=sys.stderr)
+    tell(f"With fewer than {FEWEST_CASCADES} cascades, it forecasts as the untrained model does.")
+    count = len(np.unique(moments["cascade"]))
+    return Lesson(named(untrained(config)._replace(cascades=count)), np.nan, np.nan, count, 0.0)
+
+
+def moments_of(
+    log: EventLog, config: EngineConfig, complete: bool, size: int, tell: Tell
+) -> np.ndarray:
+    """Those of a sample of so many cascades."""
+    engine, sample = Engine(replace(with_training_ages(config), alerts=())), Sample(size)
+    engine.cutoff, started, rejections = sample.cutoff, time.monotonic(), list[Rejection]()
+    for output in outputs(engine, log, complete, rejections):
+        for moments in output.moments:
+            sample.add(moments)
+        engine.cutoff = sample.cutoff
+    sample.add(engine.survey(-np.inf))  # The last that is known of the open ones.
+    moments = sample.trim()
+    result = counted(len(np.unique(moments["cascade"])), "cascade") + " to learn from"
+    tell(account(engine.counts, rejections, result, time.monotonic() - started))
+    return moments

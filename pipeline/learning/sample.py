@@ -1,95 +1,48 @@
-"""A bounded sample of closed cascades, by priority sampling (Duffield, Lund and Thorup, 2007).
-
-Large cascades are rare and matter most, so they are likelier to be kept, and weights undo that.
-The draw comes from the cascade's id, so offering a cascade twice, or from two workers, is safe.
-"""
+"""A bounded sample of moments: those of the cascades with the highest priority."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
-from xxhash import xxh3_64_intdigest
 
 from hawkes_core.internal import Floats
-from pipeline.engine.examples import Example
-
-_MOST_EVENTS = 10_000
-_LATER = 64
-_MEMORY = 30 * 86400.0  # Seconds in which a cascade's chance and weight fall by the factor e.
-
-
-class Entry(NamedTuple):
-    example: Example
-    offered: float
-    """Epoch seconds. Equal for all, it gives a sample with no preference for the recent."""
-
-    @property
-    def key(self) -> int:
-        return xxh3_64_intdigest(
-            f"{float(self.example.start)!r} {self.example.cascade_id}".encode()
-        )
-
-    @property
-    def log_appeal(self) -> float:
-        return 0.7 * math.log(self.example.size) + self.offered / _MEMORY
-
-    @property
-    def priority(self) -> float:
-        return self.log_appeal - math.log((self.key + 1) / 2**64)
-
-    @property
-    def order(self) -> tuple[float, float]:
-        """Rises with how recently the cascade closed."""
-        return self.offered, self.example.start
-
-
-def entry(example: Example, offered: float = 0.0) -> Entry:
-    """An entry of bounded size. A forecast made past the cut is not learned from."""
-    if example.size > _MOST_EVENTS:
-        ranks = np.linspace(_MOST_EVENTS - 1, example.size - 1, _LATER).round().astype(int)
-        example = example._replace(
-            ages=example.ages[:_MOST_EVENTS].copy(),
-            followers=example.followers[:_MOST_EVENTS].copy(),
-            later=example.ages[ranks],
-        )
-    return Entry(example, offered)
+from pipeline.engine.moments import NO_MOMENTS, priority_of
 
 
 class Sample:
-    """The `size` entries of highest priority, held in memory."""
+    """Held in memory, as `tables.learning` holds the workers'. An engine takes its `cutoff`."""
 
     def __init__(self, size: int) -> None:
-        self.offered = 0
-        self._size = size
-        self._entries: list[Entry] = []
-        self._cutoff = -math.inf
+        self.size, self.cutoff = size, -math.inf
+        self.rows = self.added = 0
+        self._parts = [NO_MOMENTS]
 
-    def offer(self, examples: Iterable[Example], offered: float = 0.0) -> None:
-        for example in examples:
-            self.offered += 1
-            self._entries.append(entry(example, offered))
-            if len(self._entries) > 2 * self._size:
-                self._trim()
+    def add(self, moments: np.ndarray) -> None:
+        self._parts.append(moments)
+        self.rows, self.added = self.rows + len(moments), self.added + len(moments)
+        if self.rows > 2 * len(self._parts[0]) + 20 * self.size:
+            self.trim()
 
-    def weighed(self) -> tuple[list[Entry], Floats]:
-        self._trim()
-        return weigh(self._entries, self._cutoff)
-
-    def _trim(self) -> None:
-        self._entries.sort(key=lambda one: -one.priority)
-        if dropped := self._entries[self._size :]:
-            self._cutoff = max(self._cutoff, dropped[0].priority)
-            del self._entries[self._size :]
+    def trim(self) -> np.ndarray:
+        """Raise the cutoff until it holds `size` cascades, and give their moments."""
+        moments = tidy(np.concatenate(self._parts), self.cutoff)
+        if len(ranks := by_cascade(moments)[1]) > self.size:
+            self.cutoff = float(np.sort(ranks)[-self.size - 1])
+            moments = moments[priority_of(moments) > self.cutoff]
+        self._parts, self.rows = [moments], len(moments)
+        return moments
 
 
-def worth_trying(sampled: int, untried: int) -> bool:
-    """Whether enough of the sample is new since the last training."""
-    return sampled >= 40 and untried >= 0.2 * sampled
+def tidy(moments: np.ndarray, cutoff: float = -math.inf) -> np.ndarray:
+    """Those above the cutoff, by cascade and then by age, and each once."""
+    fields = ("kind", "observed", "age", "cascade")
+    order = np.lexsort([moments[name] for name in fields])
+    repeated = np.arange(len(order)) > 0
+    for column in (moments[name][order] for name in fields):
+        repeated[1:] &= column[1:] == column[:-1]
+    return moments[order[~repeated & (priority_of(moments)[order] > cutoff)]]
 
 
-def weigh(entries: Sequence[Entry], cutoff: float) -> tuple[list[Entry], Floats]:
-    """The entries, oldest first, and their weights. `cutoff` is the highest priority dropped."""
-    entries = sorted(entries, key=lambda one: (one.order, one.key))
-    logs = np.array([max(cutoff - e.log_appeal, 0.0) + e.offered / _MEMORY for e in entries])
-    return entries, np.exp(logs - logs.max(initial=-math.inf))
+def by_cascade(moments: np.ndarray) -> tuple[np.ndarray, Floats]:
+    """Where each cascade begins in tidy moments, and its highest priority."""
+    firsts = np.unique(moments["cascade"], return_index=True)[1]
+    return firsts, np.maximum.reduceat(priority_of(moments), firsts) if len(firsts) else np.zeros(0)

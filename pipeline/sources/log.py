@@ -2,16 +2,16 @@
 
 import io
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.errors import UserError
-from pipeline.events import Events
+from pipeline.events import NO_EVENTS, Events
 from pipeline.sources.batches import compact, in_time_order, join, select
 from pipeline.sources.options import ReadOptions
 from pipeline.sources.paths import Input, inputs
@@ -45,6 +45,10 @@ class EventLog:
         if self._runs:
             self._runs.add(self._events)
             self._events = None
+
+    @classmethod
+    def empty(cls, report: Report) -> Self:
+        return cls([NO_EVENTS], report)
 
     def __enter__(self) -> Self:
         return self
@@ -81,11 +85,27 @@ def _bytes(events: Events) -> int:
     return len(events) * (numbers + 100 * bool(events.event_ids)) + 100 * len(events.cascade_ids)
 
 
-def read_log(paths: Sequence[str], options: ReadOptions | None = None) -> EventLog:
+def read_log(
+    paths: Sequence[str], options: ReadOptions | None = None, report: Report | None = None
+) -> EventLog:
     """The events of all `paths`: files, folders, or - for standard input. Raises UserError."""
     options = options or ReadOptions()
-    report = Report(options.strict)
+    report = report or Report(bool(options.strict))
     return EventLog(_read_all(inputs(paths, report), options, report), report)
+
+
+def read_table(
+    names: list[str],
+    batches: Callable[[list[str]], Iterable[Any]],
+    options: ReadOptions,
+    report: Report,
+) -> EventLog:
+    """The events of a table in memory. See `read_columns`."""
+    from pipeline.sources.table.parquet import read_columns
+
+    report.files.append("the table")
+    source = Source("the table", "cascade", 0, options, report, options.time_unit)
+    return EventLog([NO_EVENTS, *read_columns(names, batches, source)], report)
 
 
 def _read_all(files: list[Input], options: ReadOptions, report: Report) -> Iterator[Events]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pipeline.errors import UserError
+from pipeline.errors import LineError
 
 LISTED = 20
 """How many rejections a summary spells out. All are counted."""
@@ -36,15 +36,21 @@ class Report:
     """The first `LISTED` of `rejected`."""
     notes: list[str] = field(default_factory=list)
     """What the reader assumed, or could not read, beyond single lines."""
+    columns: dict[str, str] = field(default_factory=dict)
+    """The name that each field has in the table that was read last."""
 
     def reject(self, position: int, cause: str) -> None:
         """Count the line at `position` as rejected; a strict run ends here."""
         rejection = self.locate(position, cause)
         if self.strict:
-            raise UserError(f"{rejection} (stopped by --strict)")
+            raise self.stopped(rejection)
         self.rejected += 1
         if len(self.rejections) < LISTED:
             self.rejections.append(rejection)
+
+    @staticmethod
+    def stopped(rejection: Rejection) -> LineError:
+        return LineError(f"{rejection} (stopped by --strict)", rejection.line, rejection.cause)
 
     def locate(self, position: int, cause: str) -> Rejection:
         """The file and line that an event's position stands for."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.errors import UserError
+from pipeline.errors import LineError, UserError
 from pipeline.events import Events
 from pipeline.sources import limits
 from pipeline.sources.options import ReadOptions
@@ -36,7 +36,7 @@ class Source:
 
     def stop(self, line: int, cause: str) -> UserError:
         """The error for a doubt that would affect the whole file."""
-        return UserError(f"{self.name}, line {line}: {cause}")
+        return LineError(f"{self.name}, line {line}: {cause}", line, cause)
 
     def note(self, text: str) -> None:
         """Tell the user something about the whole file."""

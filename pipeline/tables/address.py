@@ -75,10 +75,11 @@ def _parse(settings: Settings) -> Address:
         or ("," in hosts) > bool(kind)
     ):
         raise ValueError("the parts do not fit the scheme")
-    options: dict[str, Any] = parse_url(  # type: ignore[no-untyped-call]
+    options: dict[str, Any] = parse_url(
         f"{scheme}://{login}{at}{hosts.partition(',')[0]}{path}{mark}{query}"
     )
-    places = [{key: options.pop(key) for key in ("host", "port", "path") if key in options}]
+    own_place = [key for key in options if key in ("host", "port", "path")]
+    places = [{key: options.pop(key) for key in own_place}]
     if kind:
         places = [_place(host, 26379 if name else 6379) for host in hosts.split(",")]
     elif scheme != "unix":

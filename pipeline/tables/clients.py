@@ -9,7 +9,7 @@ import hashlib
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, ClassVar
+from typing import Any, cast
 
 import hiredis
 import redis
@@ -77,7 +77,7 @@ class _Script:
 
 
 def server_client(options: dict[str, Any]) -> Client:
-    return Client.from_pool(redis.ConnectionPool(**_single_try() | options))
+    return cast(Client, Client.from_pool(redis.ConnectionPool(**_single_try() | options)))
 
 
 def _single_try() -> dict[str, Any]:
@@ -122,9 +122,7 @@ class SentinelClient(Client):
         kind = sentinel.SentinelManagedSSLConnection if address.tls else None
         options = _single_try() | timeouts | address.options
         options["connection_class"] = kind or sentinel.SentinelManagedConnection
-        self._pool: Any = sentinel.SentinelConnectionPool(  # type: ignore[no-untyped-call]
-            address.name, self._sentinels, **options
-        )
+        self._pool: Any = sentinel.SentinelConnectionPool(address.name, self._sentinels, **options)
         self._ask_at = 0.0
         super().__init__(connection_pool=self._pool)
         self.auto_close_connection_pool = True
@@ -153,10 +151,10 @@ class ClusterClient(redis.RedisCluster):
     """The primaries of a Redis Cluster. It never reads from a replica."""
 
     patient = False
-    RedisClusterRequestTTL: ClassVar[int] = 5  # Redirections of one call, each of which sends it.
+    RedisClusterRequestTTL = 5  # Redirections of one call, each of which sends it.
 
     def __init__(self, address: Address, timeouts: dict[str, float]) -> None:
-        options = timeouts | address.options
+        options: Any = timeouts | address.options
         options.pop("db", None)
         base: Any = options.get("connection_class", redis.Connection)
 
@@ -233,7 +231,7 @@ def _as_redis_errors() -> Iterator[None]:
             reason = reason.__context__
         if isinstance(reason, redis.RedisError):
             raise reason from None
-        raise exceptions.ClusterDownError(cause(error)) from None  # type: ignore[no-untyped-call]
+        raise exceptions.ClusterDownError(cause(error)) from None
     except exceptions.ClusterError as error:
         if type(error) is exceptions.ClusterError:  # The redirections did not end.
             raise exceptions.TryAgainError("the keys are moving to another shard") from None

@@ -136,7 +136,7 @@ def _open(address: Address, prefix: str, context: ssl.SSLContext | None) -> Clie
 
 def _warn_of_eviction(client: Any) -> None:
     with suppress(redis.RedisError):  # INFO may be forbidden or renamed, or a shard be away.
-        shards = client.get_primaries() if isinstance(client, ClusterClient) else [None]
+        shards = client.get_primaries() if isinstance(client, ClusterClient) else [None]  # type: ignore[no-untyped-call]
         for shard in shards:
             memory = (client.get_redis_connection(shard) if shard else client).info("memory")
             if memory.get("maxmemory") and memory.get("maxmemory_policy", "").startswith("allkeys"):

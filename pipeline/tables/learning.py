@@ -1,40 +1,56 @@
-"""What the workers share for learning: the sample of closed cascades, and the models."""
+"""What the workers share for learning: the sample of moments, and the models."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 import redis
 
-from pipeline.engine.examples import Example
+from hawkes_core.internal import Floats
+from pipeline.durations import rough_duration
+from pipeline.engine.moments import MOMENT
 from pipeline.errors import UserError
 from pipeline.forecasting.model import UNTRAINED
-from pipeline.learning.sample import Entry
 
-LAYOUT = 1
+LAYOUT = 2
+"""Layout 1 had a sample of whole cascades, which the first lesson turns into moments."""
 _KEPT_MODELS = 10
-_PAGE = 200
+_PAGE = 500
 
-# KEYS: meta, priorities, examples. ARGV: size, count offered, then key, priority and bytes of each.
+# KEYS: meta, ranks, moments. ARGV: the sample's size, the bytes of a row, the settings that made
+# the rows, then each cascade's name, priority and rows.
 _OFFER = """
-local meta, priorities, examples = KEYS[1], KEYS[2], KEYS[3]
-local cutoff = tonumber(redis.call('HGET', meta, 'cutoff')) or -math.huge
-for i = 3, #ARGV, 3 do
-  local wanted = tonumber(ARGV[i + 1]) > cutoff
-  if wanted and redis.call('HSETNX', examples, ARGV[i], ARGV[i + 2]) == 1 then
-    redis.call('ZADD', priorities, ARGV[i + 1], ARGV[i])
-    redis.call('HINCRBY', meta, 'added', 1)
+local meta, ranks, moments = KEYS[1], KEYS[2], KEYS[3]
+if tonumber(redis.call('HGET', meta, 'layout') or 0) > 2 then return 'inf' end
+if redis.call('HGET', meta, 'made_with') ~= ARGV[3] then
+  redis.call('HSET', meta, 'layout', 2, 'made_with', ARGV[3], 'rows', 0, 'new_rows', 0)
+  redis.call('HDEL', meta, 'least')
+  redis.call('DEL', ranks, moments)
+end
+local least, added, dropped = tonumber(redis.call('HGET', meta, 'least')) or -math.huge, 0, 0
+for i = 4, #ARGV, 3 do
+  if tonumber(ARGV[i + 1]) > least then
+    local rows = redis.call('HGET', moments, ARGV[i]) or ''
+    -- A rebuild offers the same rows again. Repeats that this misses are dropped when read.
+    if not string.find(rows, ARGV[i + 2], 1, true) then
+      redis.call('HSET', moments, ARGV[i], rows .. ARGV[i + 2])
+      redis.call('ZADD', ranks, 'GT', ARGV[i + 1], ARGV[i])
+      added = added + #ARGV[i + 2] / ARGV[2]
+    end
   end
 end
-redis.call('HINCRBY', meta, 'offered', ARGV[2])
-while redis.call('ZCARD', priorities) > tonumber(ARGV[1]) do
-  local least = redis.call('ZPOPMIN', priorities)
-  redis.call('HDEL', examples, least[1])
-  redis.call('HSET', meta, 'cutoff', least[2])
+while redis.call('ZCARD', ranks) > tonumber(ARGV[1]) do
+  local lowest = redis.call('ZPOPMIN', ranks)
+  dropped = dropped + redis.call('HSTRLEN', moments, lowest[1]) / ARGV[2]
+  redis.call('HDEL', moments, lowest[1])
+  redis.call('HSET', meta, 'least', lowest[2])
 end
-return redis.call('HGET', meta, 'cutoff')
+redis.call('HINCRBY', meta, 'rows', added - dropped)
+redis.call('HINCRBY', meta, 'new_rows', added)
+return redis.call('HGET', meta, 'least')
 """
 # KEYS: meta, models, history. ARGV: the model to replace, and the new one's name, bytes and note.
 _PROMOTE = """
@@ -43,13 +59,14 @@ local state = redis.call('HMGET', meta, 'current', 'held')
 if (state[1] or 'untrained') ~= ARGV[1] or state[2] then return 0 end
 redis.call('HSET', models, ARGV[2], ARGV[3])
 redis.call('HSET', meta, 'current', ARGV[2])
+redis.call('HINCRBY', meta, 'lessons', 1)
 if redis.call('LPUSH', history, ARGV[4]) > tonumber(ARGV[5]) then
   redis.call('HDEL', models, cjson.decode(redis.call('RPOP', history)).name)
 end
 return 1
 """
 _NOTE_ATTEMPT = """
-redis.call('HINCRBY', KEYS[1], 'tried', ARGV[1])
+redis.call('HINCRBY', KEYS[1], 'new_rows', ARGV[1])
 redis.call('HSET', KEYS[1], 'outcome', ARGV[2])
 """
 
@@ -61,21 +78,31 @@ class Promotion(msgspec.Struct):
     replaced: str
     at: float
     cascades: int
-    through: tuple[float, float]
-    """The `order` of the newest entry that it was trained on."""
-    tested_on: int
     loss: float
-    replaced_loss: float
+    untrained_loss: float | None = None
+    """This and the rest are as in a `Lesson`. A note of layout 1 has none of them."""
+    closed: int | None = None
+    reach: float | None = None
+
+    def summary(self) -> str:
+        if self.untrained_loss is None or self.reach is None:
+            return f"{self.cascades:,} closed cascades"
+        return (
+            f"{self.cascades:,} cascades, {self.closed:,} of them closed, followed for up to "
+            f"{rough_duration(self.reach)}; log error {self.loss:.2f} against "
+            f"{self.untrained_loss:.2f} untrained"
+        )
 
 
 class Status(NamedTuple):
     current: str
     held: bool
     """Set by a rollback: nothing is promoted until learning is resumed."""
-    offered: int
-    sampled: int
+    lessons: int
+    cascades: int
+    rows: int
     untried: int
-    """Entries added since the last attempt to train."""
+    """Rows added since the last attempt at a lesson."""
     outcome: str
 
 
@@ -85,14 +112,14 @@ class LearningTables:
     def __init__(self, client: redis.Redis, prefix: str) -> None:
         self._client: Any = client
         self._tag = f"{{{prefix}:learning}}"
-        self._meta, self._priorities, self._examples, self._models, self._history = (
-            f"{self._tag}:{name}"
-            for name in ("meta", "priorities", "examples", "models", "history")
+        self._meta, self._ranks, self._moments, self._models, self._history = (
+            f"{self._tag}:{name}" for name in ("meta", "ranks", "moments", "models", "history")
         )
+        self._first = f"{self._tag}:priorities", f"{self._tag}:examples"
         self._offer, self._promote = map(self._client.register_script, (_OFFER, _PROMOTE))
 
     def status(self) -> Status:
-        meta, sampled = self._client.hgetall(self._meta), self._client.zcard(self._priorities)
+        meta = self._client.hgetall(self._meta)
         if int(meta.get(b"layout", LAYOUT)) > LAYOUT:
             raise UserError(
                 f"the Redis keys {self._tag}:* have layout {int(meta[b'layout'])}, and this "
@@ -101,35 +128,54 @@ class LearningTables:
         return Status(
             meta.get(b"current", UNTRAINED.encode()).decode(),
             b"held" in meta,
-            int(meta.get(b"offered", 0)),
-            sampled,
-            int(meta.get(b"added", 0)) - int(meta.get(b"tried", 0)),
+            int(meta.get(b"lessons", 0)),
+            self._client.zcard(self._ranks) + self._client.zcard(self._first[0]),
+            int(meta.get(b"rows", 0)),
+            max(int(meta.get(b"new_rows", 0)), 0),
             meta.get(b"outcome", b"").decode(),
         )
 
-    def offer(self, entries: Sequence[Entry], size: int) -> None:
-        """Keep the `size` of highest priority, of these and those in the sample."""
-        self._client.hsetnx(self._meta, "layout", LAYOUT)
-        cutoff = self._client.hget(self._meta, "cutoff")
-        for start in range(0, len(entries), _PAGE):
-            page, least = entries[start : start + _PAGE], float(cutoff or -math.inf)
-            arguments: list[Any] = [size, len(page)]
-            for one in page:
-                if (priority := one.priority) > least:
-                    arguments += (one.key, priority, _encode(one))
-            cutoff = self._offer([self._meta, self._priorities, self._examples], arguments)
+    def offer(
+        self, moments: np.ndarray, firsts: np.ndarray, ranks: Floats, size: int, made_with: str
+    ) -> float:
+        """Keep the `size` cascades of highest rank. Gives the highest that was ever dropped.
 
-    def sample(self) -> tuple[list[Entry], float]:
-        """The entries, and the highest priority dropped so far."""
+        `firsts` says where each cascade begins in `moments`.
+        """
+        data, least = moments.tobytes(), None
+        names = moments["cascade"][firsts].tolist()
+        ends = pairwise((MOMENT.itemsize * np.append(firsts, len(moments))).tolist())
+        items = list(zip(names, ranks.tolist(), (data[a:b] for a, b in ends), strict=True))
+        for start in range(0, len(items), _PAGE):
+            page = (part for item in items[start : start + _PAGE] for part in item)
+            keys = [self._meta, self._ranks, self._moments]
+            least = self._offer(keys, [size, MOMENT.itemsize, made_with, *page])
+        return float(least or -math.inf)
+
+    def sample(self, made_with: str) -> tuple[np.ndarray, float]:
+        """The moments in no order, and the priority above which they are complete."""
+        stored = [row for page in self._pages(self._ranks, self._moments) for row in page[1]]
+        least, settings = self._client.hmget(self._meta, "least", "made_with")
+        data = b"".join(stored) if settings == made_with.encode() else b""
+        return np.frombuffer(data, MOMENT), float(least or -math.inf)
+
+    def take_first_sample(self) -> Iterator[list[bytes]]:
+        """Pages of the sample of layout 1. Each is deleted when the next is asked for."""
+        for keys, entries in self._pages(*self._first):
+            if entries:
+                yield entries
+            self._client.hdel(self._first[1], *keys)
+            self._client.zrem(self._first[0], *keys)
+
+    def _pages(self, ranks: str, values: str) -> Iterator[tuple[list[bytes], list[bytes]]]:
         # No HSCAN, whose cursor would skip entries if another server took over on the way.
-        keys, stored = self._client.zrange(self._priorities, 0, -1), []
+        keys = self._client.zrange(ranks, 0, -1)
         for start in range(0, len(keys), _PAGE):
-            stored += self._client.hmget(self._examples, keys[start : start + _PAGE])
-        cutoff = float(self._client.hget(self._meta, "cutoff") or -math.inf)
-        return list(map(_decode, filter(None, stored))), cutoff
+            page = keys[start : start + _PAGE]
+            yield page, list(filter(None, self._client.hmget(values, page)))
 
     def note_attempt(self, untried: int, outcome: str) -> None:
-        self._client.eval(_NOTE_ATTEMPT, 1, self._meta, untried, outcome)
+        self._client.eval(_NOTE_ATTEMPT, 1, self._meta, -untried, outcome)
 
     def model(self, name: str) -> bytes | None:
         data: bytes | None = self._client.hget(self._models, name)
@@ -146,7 +192,8 @@ class LearningTables:
         return bool(self._promote([self._meta, self._models, self._history], arguments))
 
     def hold(self, name: str) -> None:
-        self._client.hset(self._meta, mapping={"current": name, "held": 1, "layout": LAYOUT})
+        self._client.hset(self._meta, mapping={"current": name, "held": 1})
+        self._client.hsetnx(self._meta, "layout", LAYOUT)
 
     def resume(self) -> None:
         self._client.hdel(self._meta, "held")
@@ -154,15 +201,3 @@ class LearningTables:
     def lock(self, seconds: float) -> Any:
         """Held by the worker that is training."""
         return self._client.lock(f"{self._tag}:lock", seconds, blocking=False, thread_local=False)
-
-
-def _encode(one: Entry) -> bytes:
-    example = one.example
-    arrays = [array.astype("<f4").tobytes() for array in example[3:]]
-    return msgspec.msgpack.encode((one.offered, *example[:3], *arrays), enc_hook=np.generic.item)
-
-
-def _decode(data: bytes) -> Entry:
-    offered, cascade_id, start, size, *arrays = msgspec.msgpack.decode(data)
-    events = (np.frombuffer(array, "<f4").astype(float) for array in arrays)
-    return Entry(Example(cascade_id, start, size, *events), offered)

@@ -11,6 +11,7 @@ from pipeline.engine.storing.header import STATE_VERSION, Header, damaged
 from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.tables.connection import connect
+from pipeline.tables.learning import LearningTables
 from pipeline.tables.partition import PartitionTables
 from pipeline.tables.topic import TopicTable
 
@@ -50,6 +51,15 @@ class StateReader:
 
     def standings(self) -> list[Standing]:
         return [self._standing(number) for number in range(self._partitions())]
+
+    def learning(self) -> dict[str, Any]:
+        """How far learning has come."""
+        self._partitions()
+        tables = LearningTables(self._client, self._settings.prefix)
+        status = tables.status()
+        note = next((one for one in tables.history() if one.name == status.current), None)
+        own = {"model": status.current, "held": status.held, "lessons": status.lessons}
+        return own | {"sampled": status.cascades, "lesson": note}
 
     def history(self, cascade_id: str, rebuilt: bool, most: int) -> History | None:
         """The first `most` events to arrive. None unless it is open and has had a forecast."""

@@ -111,8 +111,8 @@ async def _pipeline(request: web.Request) -> web.Response:
 
     def describe() -> object:
         return view.status() | {
-            "partitions": view.pulse.partitions(),
-            "samples": [sample._asdict() for sample in view.pulse.samples],
+            "partitions": view.throughput.partitions(),
+            "samples": [sample._asdict() for sample in view.throughput.samples],
             "recent_dead_letters": view.dead_letters.newest(),
         }
 

@@ -34,7 +34,7 @@ class _Metrics:
             yield CounterMetricFamily(f"hawkes_dashboard_{name}", meaning, status[name])
         meaning = "Messages not yet committed. Unlike a worker's, it is there when no worker is."
         lags = GaugeMetricFamily("hawkes_dashboard_lag_messages", meaning, labels=["partition"])
-        for number, lag in enumerate(view.pulse.lags):
+        for number, lag in enumerate(view.throughput.lags):
             if lag is not None and view.redis_state == "live":
                 lags.add_metric([str(number)], lag)
         yield lags

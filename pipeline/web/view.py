@@ -29,19 +29,20 @@ _POLL_SECONDS = 1.0
 
 
 class View:
-    """The board, the feeds and the pulse are used only inside `call`, off the event loop."""
+    """The board, the feeds and the throughput are used only inside `call`, off the event loop."""
 
     def __init__(self, settings: Settings) -> None:
         self.board, self.alerts, self.dead_letters = Board(), Alerts(), DeadLetters()
-        self.pulse = Throughput()
+        self.throughput = Throughput()
         self.kafka = Subscription(
             settings, (PREDICTIONS, ALERTS, DEAD_LETTERS), self.take, self._forget
         )
         self.redis_state, self.redis_problem = "connecting", ""
         self.streams = 0
-        self._prefix, self._onlooker = settings.prefix, StateReader(settings)
+        self.learning: dict[str, Any] | None = None
+        self._prefix, self._redis = settings.prefix, StateReader(settings)
         self._thread = ThreadPoolExecutor(1, "board")
-        # Apart, so that a huge cascade holds up neither the ranking nor the pulse.
+        # Apart, so that a huge cascade holds up neither the ranking nor the throughput.
         self._analyst = ThreadPoolExecutor(1, "anatomy")
 
     def call(self, function: Callable[..., T], *arguments: Any) -> Awaitable[T]:
@@ -56,7 +57,7 @@ class View:
     def close(self) -> None:
         for thread in (self._thread, self._analyst):
             thread.shutdown(wait=False, cancel_futures=True)
-        self._onlooker.close()
+        self._redis.close()
 
     async def take(self, topic: str, values: list[bytes]) -> None:
         takers = {ALERTS: self.alerts.add, DEAD_LETTERS: self.dead_letters.add}
@@ -77,7 +78,8 @@ class View:
             "records": self.board.records,
             "skipped": self.board.skipped + self.alerts.skipped,
             "alerts": self.alerts.count,
-            **self.pulse.summary(fresh=self.redis_state == "live"),
+            "learning": self.learning,
+            **self.throughput.summary(fresh=self.redis_state == "live"),
         }
 
     async def anatomy(self, record: Prediction) -> dict[str, Any] | None:
@@ -89,7 +91,7 @@ class View:
                 raise UserError(self.redis_problem)
             rebuilt = "original-rebuilt" in record.flags
             try:
-                history = self._onlooker.history(record.cascade_id, rebuilt, MOST_EVENTS)
+                history = self._redis.history(record.cascade_id, rebuilt, MOST_EVENTS)
             except RedisError as error:
                 raise UserError(_no_redis(error)) from None
             return history and anatomy(record, history, now)
@@ -110,14 +112,15 @@ class View:
     async def _poll(self) -> NoReturn:
         while True:
             try:
-                standings = await asyncio.to_thread(self._onlooker.standings)
+                standings = await asyncio.to_thread(self._redis.standings)
+                self.learning = await asyncio.to_thread(self._redis.learning)
             except (RedisError, UserError) as error:
                 problem = _no_redis(error) if isinstance(error, RedisError) else str(error)
                 if self.redis_state != "away":
                     log.warning("Waiting for Redis: %s.", problem)
                 self.redis_state, self.redis_problem = "away", problem
             else:
-                await self.call(self.pulse.note, time.time(), standings, self.kafka.event_ends)
+                await self.call(self.throughput.note, time.time(), standings, self.kafka.event_ends)
                 times = (one.time for one in standings if one.time is not None and one.open)
                 self.board.clock = min(times, default=-math.inf)
                 if self.redis_state == "away":

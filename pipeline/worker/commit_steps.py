@@ -40,6 +40,7 @@ from pipeline.worker.services import Services
 log = logging.getLogger(__name__)
 
 _CHECK_EVERY = 3.0  # Seconds without a batch, after which Redis and the log are checked again.
+_SURVEY_EVERY, _SURVEY_SHARE = 60.0, 0.003  # Seconds of event time; the most of its own time.
 _MOST_FAILURES = 3
 _MOST_AHEAD = 2  # Batches that the engine has taken, and Redis not yet.
 _MOST_MESSAGES = 50_000  # To a commit.
@@ -50,6 +51,8 @@ class Partition:
 
     claim: Claim
     engine: Engine
+    _surveyed: tuple[float, float]
+    """The event time of the last survey, and the clock's time before which none follows."""
 
     def __init__(self, services: Services, number: int) -> None:
         self._services, self._number = services, number
@@ -112,7 +115,7 @@ class Partition:
             if (outcome := await self._run(part)) is None:  # Step 2
                 count = len(part.offsets) // 2
                 continue
-            changes = await self._services.call(self.engine.changes)
+            changes = await self._services.call(self._wrap_up, outcome)
             await self.finish(but=_MOST_AHEAD - 1)
             before = self._storing[-1] if self._storing else None
             counts = (self._counts, self.engine.counts)
@@ -153,6 +156,7 @@ class Partition:
         """None if it failed, and should be tried in smaller parts."""
         services, bookmark = self._services, self._bookmark
         self.engine.use(services.learner.model)
+        self.engine.cutoff = services.learner.cutoff
         arguments: Any = (self.engine, services.homes, self._topic, batch, bookmark, time.time())
         try:
             return await services.persist(lambda: services.call(process_batch, *arguments))
@@ -172,6 +176,15 @@ class Partition:
             single = len(batch.offsets) == 1
             return refuse_message(self._topic, batch, bookmark, error) if single else None
 
+    def _wrap_up(self, outcome: Outcome) -> Changes:
+        """On the engine's thread: survey the open cascades if that is due, and give the changes."""
+        (last, not_before), now, began = self._surveyed, self.engine.clock, time.monotonic()
+        due = abs(now - last) > _SURVEY_EVERY and began > not_before
+        if due and self._services.learner.collects:
+            outcome.moments += filter(len, [self.engine.survey(last)])
+            self._surveyed = now, began + (time.monotonic() - began) / _SURVEY_SHARE
+        return self.engine.changes()
+
     async def _store(
         self,
         earlier: asyncio.Task[None] | None,
@@ -184,8 +197,8 @@ class Partition:
         if earlier is not None:
             await earlier
         services, before = self._services, self.claim.bookmark
-        if outcome.examples:  # First, so that a crash offers them again and loses none.
-            await services.call_redis(services.learner.offer, outcome.examples)
+        if outcome.moments:  # First, so that a crash offers them again and loses none.
+            await services.call_redis(services.learner.offer, outcome.moments)
         stored = (outcome.offset, outcome.bookmark, changes, outcome.letters)
         self.claim = await services.call_redis(self._tables.commit, self.claim, *stored)
         metrics.note_commit(outcome, before, *counts)
@@ -207,12 +220,12 @@ class Partition:
         with suppress(AttributeError):
             del self.engine  # Two of them might not fit in memory.
         config, model = services.settings.engine(), services.learner.model
-        keep = services.learner.collects
         state = await services.call_redis(self._tables.load, self.claim, Engine.has_history)
         if state is None:
-            self.engine = Engine(config, model, track_changes=True, keep_examples=keep)
+            self.engine = Engine(config, model, track_changes=True)
         else:
-            self.engine = await services.call(Engine.restore, config, *state, model, keep)
+            self.engine = await services.call(Engine.restore, config, *state, model)
+        self._surveyed = self.engine.clock, -math.inf
         self._take_stock()
 
     def _take_stock(self) -> None:

@@ -12,7 +12,6 @@ import msgspec
 import numpy as np
 
 from pipeline.engine.engine import Engine
-from pipeline.engine.examples import Example
 from pipeline.engine.results import Output
 from pipeline.events import Events
 from pipeline.kafka.dead_letters import dead_letter
@@ -43,7 +42,7 @@ class Outcome:
     letters: list[Letters] = field(default_factory=list)
     singles: list[tuple[str, bytes, bytes]] = field(default_factory=list)
     """Topic, key and value of letters that are still to be bundled."""
-    examples: list[Example] = field(default_factory=list)
+    moments: list[np.ndarray] = field(default_factory=list)
     verdicts: list[np.ndarray] = field(default_factory=list)
     refits: int = 0
     seconds: float = 0.0
@@ -145,7 +144,7 @@ def _post(output: Output, outcome: Outcome) -> None:
     for lines, keys, alerts in output.pages:
         outcome.letters.append(Letters(PREDICTIONS, keys, lines))
         outcome.singles += [(ALERTS, keys[row], _encode(alert)) for row, alert in alerts]
-    outcome.examples += output.examples
+    outcome.moments += filter(len, output.moments)
     outcome.verdicts += output.verdicts
     for _, offset, original, cause in output.rejected:
         outcome.refuse(offset, cause, original)

@@ -12,17 +12,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NoReturn
 
+import numpy as np
 import redis
 
-from pipeline.engine.examples import Example
+from pipeline.engine.moments import lesson_is_due
 from pipeline.errors import UserError
 from pipeline.forecasting.model_file import load_model
-from pipeline.learning.sample import entry, worth_trying
 from pipeline.servers.children import child
 from pipeline.settings import Settings, as_variables
 from pipeline.tables.failures import waiting
 from pipeline.tables.learning import LearningTables
-from pipeline.worker.training import stored_model
+from pipeline.worker.training import offer, stored_model
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +44,8 @@ class Learner:
             self.model = waiting(
                 lambda: stored_model(self._tables, self._tables.status().current, self._config)
             )
+        self.cutoff = -math.inf if self.collects else math.inf
+        """For the engines: moments of a lower priority would not stay in the sample."""
         self._backlog_at = -math.inf
         self._refused = ""
 
@@ -51,10 +53,10 @@ class Learner:
         if messages >= _BACKLOG_MESSAGES:
             self._backlog_at = time.monotonic()
 
-    def offer(self, examples: Sequence[Example]) -> None:
-        """Add closed cascades to the shared sample. It blocks, and is safe to repeat."""
-        now = time.time()
-        self._tables.offer([entry(one, now) for one in examples], self._settings.sample_size)
+    def offer(self, moments: Sequence[np.ndarray]) -> None:
+        """Add to the shared sample. It blocks, and is safe to repeat."""
+        rows, size = np.concatenate(moments), self._settings.sample_size
+        self.cutoff = offer(self._tables, rows, self._config, size)
 
     async def run(self) -> NoReturn:
         """A failure here is reported and never stops the forecasts."""
@@ -71,7 +73,9 @@ class Learner:
                     looked_at = now
                     await self._follow(status.current)
                 due = now - tried_at >= self._settings.retrain_every
-                due &= worth_trying(status.sampled, status.untried) and not status.held
+                due &= lesson_is_due(status.untried, status.rows) and not status.held
+                if self.collects and not status.rows:
+                    self.cutoff = -math.inf  # Redis may have been emptied.
                 if self.collects and due and not busy:
                     tried_at = now
                     await self._retrain()

@@ -1,12 +1,14 @@
-"""The models in Redis: which is current, and one attempt to better it."""
+"""The models in Redis: which is current, and one lesson to better it."""
 
 import time
 
+import numpy as np
+
 from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
-from pipeline.forecasting.model import UNTRAINED, Model, untrained
-from pipeline.forecasting.model_file import decode_model, encode_model
-from pipeline.learning.sample import weigh
+from pipeline.forecasting.model import UNTRAINED, Model
+from pipeline.forecasting.model_file import decode_model, encode_model, untrained
+from pipeline.learning.sample import by_cascade, tidy
 from pipeline.tables.learning import LearningTables, Promotion
 
 
@@ -18,36 +20,39 @@ def stored_model(tables: LearningTables, name: str, config: EngineConfig) -> Mod
     return decode_model(data, f"{name} in Redis", config)
 
 
-def retrain(tables: LearningTables, config: EngineConfig) -> str:
-    """Train on the sample, promote the model if it wins, and say what happened."""
-    from pipeline.learning.challenge import BEFORE_ALL, challenge  # Loads scikit-learn.
+def offer(tables: LearningTables, moments: np.ndarray, config: EngineConfig, size: int) -> float:
+    """Add to the shared sample, and give its cutoff. It is safe to repeat."""
+    moments = tidy(moments)
+    return tables.offer(moments, *by_cascade(moments), size, _made_with(config))
 
-    status = tables.status()
-    current = stored_model(tables, status.current, config)
-    through = next((n.through for n in tables.history() if n.name == current.name), BEFORE_ALL)
-    result = challenge(*weigh(*tables.sample()), current, through, config)
-    if result is None:
-        outcome = f"Kept {current.name}: too few new cascades have closed to test another."
+
+def retrain(tables: LearningTables, config: EngineConfig, sample_size: int) -> str:
+    """Learn from the sample, make the model current, and say what happened."""
+    from pipeline.learning.first_sample import as_moments
+    from pipeline.learning.lessons import learn, may_replace  # Loads SciPy, which a worker spares.
+
+    current = stored_model(tables, tables.status().current, config)
+    for entries in tables.take_first_sample():
+        offer(tables, as_moments(entries, config, current), config, sample_size)
+    status, moments = tables.status(), tidy(*tables.sample(_made_with(config)))
+    # Once the sample is large, lessons are rare enough to take their time.
+    lesson = learn(moments, config, current, thorough=len(moments) > 8 * sample_size)
+    if lesson is None or not may_replace(lesson.model, current, sample_size):
+        outcome = f"Kept {current.name}: too few cascades have been followed for long enough."
+    elif lesson.model.name == current.name:
+        outcome = f"Kept {current.name}: the sample has not changed."
     else:
-        note = Promotion(
-            result.model.name,
-            current.name,
-            time.time(),
-            result.model.cascades,
-            result.through,
-            result.tested_on,
-            float(result.loss),
-            float(result.current_loss),
-        )
-        scores = (
-            f"loss {result.loss:.4f} against {result.current_loss:.4f} "
-            f"on {result.tested_on:,} unseen cascades"
-        )
-        if not result.won:
-            outcome = f"Kept {current.name}: a new model was not clearly better ({scores})."
-        elif tables.promote(note, encode_model(result.model)):
-            outcome = f"Promoted {note.name} over {current.name} ({scores})."
+        model, loss, untrained_loss, closed, reach = lesson
+        names = model.name, current.name
+        note = Promotion(*names, time.time(), model.cascades, loss, untrained_loss, closed, reach)
+        if tables.promote(note, encode_model(model)):
+            outcome = f"Promoted {model.name} over {current.name} ({note.summary()})."
         else:
-            outcome = f"A new model won ({scores}), but the current one is held or has changed."
+            outcome = "A new model was learned, but the current one is held or has changed."
     tables.note_attempt(status.untried, outcome)
     return outcome
+
+
+def _made_with(config: EngineConfig) -> str:
+    """The settings on which the moments' features depend."""
+    return f"{config.kernel} {config.horizon:g}"

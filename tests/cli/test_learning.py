@@ -30,17 +30,26 @@ def test_a_trained_file_serves_replay_and_evaluate_on_another_log(hawkes, tmp_pa
     assert (tmp_path / "e.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(("spread", "learns"), [(1, False), (60, True)])
-def test_in_time_order_a_size_is_known_only_once_its_cascade_closes(
-    hawkes, tmp_path, spread, learns
-):
-    cascades = [e._replace(start=e.start * spread) for e in examples(3, 700, second_wave=True)]
+def test_evaluate_in_order_scores_the_records_of_a_replay_that_learns(hawkes, tmp_path):
+    cascades = [e._replace(start=e.start * 30) for e in examples(3, 900, second_wave=True)]
     write_csv(tmp_path / "log.csv", cascades)
-    flags = ("--complete", "--in-order", "--checkpoints", "10m", "--json")
-    scores = methods(json.loads(hawkes("evaluate", "log.csv", *flags).stdout), 600)
-    ours, plain = (scores[name]["mean_log_error"] for name in ("learned", "untrained"))
-    assert ours < 0.8 * plain if learns else ours == plain
-    assert (scores["median size"]["median_relative_error"] is not None) == learns
+    flags = ("log.csv", "--complete", "--checkpoints", "10m")
+    report = json.loads(hawkes("evaluate", *flags, "--in-order", "--json").stdout)
+    ours, plain = (
+        methods(report, 600)[name]["mean_log_error"] for name in ("learned", "untrained")
+    )
+    records = map(json.loads, hawkes("replay", *flags, "--learn", "on").stdout.splitlines())
+    sizes = {one.cascade_id: one.size for one in cascades}
+    misses = [
+        r["final_size"] / sizes[r["cascade_id"]] for r in records if r["kind"] == "checkpoint"
+    ]
+    assert ours == pytest.approx(sum(abs(math.log(miss)) for miss in misses) / len(misses))
+    assert ours < 0.8 * plain
+    first, *_, last = report["by_hour"]
+    assert first["mean_log_error"] > 0.8 * first["untrained_log_error"]  # No second wave yet.
+    assert last["mean_log_error"] < 0.6 * last["untrained_log_error"]
+    assert sum(period["forecasts"] for period in report["by_hour"]) == len(misses)
+    assert "How often p_pass came true" in hawkes("evaluate", *flags, "--in-order").stdout
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import hawkes_core as hc
 from pipeline.engine.engine import Engine
 from pipeline.engine.waiting import as_events
 from pipeline.engine_config import EngineConfig
-from pipeline.forecasting.model import untrained
+from pipeline.forecasting.model_file import untrained
 from pipeline.sources.log import read_log
 from tests.engine.streams import SHORT, burst, event, of_kind, replay
 

@@ -7,6 +7,7 @@ from scipy.integrate import quad
 from pipeline.engine.examples import Example
 from pipeline.evaluation.alerts import score_rule
 from pipeline.evaluation.baselines import seismic
+from pipeline.evaluation.progress import reliability
 from pipeline.evaluation.scores import by_folds, by_time
 from pipeline.records import Alert
 from pipeline.rules import parse_rules
@@ -15,7 +16,7 @@ from pipeline.rules import parse_rules
 def steady(name, size, start=0.0):
     """One event every ten seconds."""
     ages = 10.0 * np.arange(size)
-    return Example(name, start, size, ages, np.full(size, 50.0), ages[:0])
+    return Example(name, start, size, ages, np.full(size, 50.0))
 
 
 def test_seismic_equals_its_integrals_worked_out_numerically():
@@ -60,3 +61,16 @@ def test_an_alert_rule_is_scored_beside_the_lowest_count_that_is_as_precise():
     assert (ours.precision, ours.recall, ours.median_lead) == (2 / 3, 0.5, 445)
     assert (plain.method, plain.precision, plain.median_lead) == ("count of 31", 2 / 3, 690)
     assert (score.reached, score.earlier, score.later) == (2, 0.5, 0.5)
+
+
+def test_stated_probabilities_are_set_beside_what_came_true():
+    truth = {"a": steady("a", 200), "b": steady("b", 50)}
+    chances = [("a", 100, 0.8), ("b", 100, 0.7), ("b", 100, 0.75), ("a", 1000, 0.05), ("c", 9, 0.8)]
+    rare, likely = reliability(chances, truth)
+    assert (rare.low, rare.forecasts, rare.came_true) == (0.02, 1, 0)
+    assert (likely.forecasts, likely.cascades, likely.stated, likely.came_true) == (
+        3,
+        2,
+        0.75,
+        1 / 3,
+    )

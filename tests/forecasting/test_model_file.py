@@ -21,8 +21,8 @@ def test_a_model_survives_being_laid_out_and_saved_again(model_file, encoding):
     [
         (lambda data: data[:-9], "is damaged"),
         (lambda data: data.replace(b"0.1", b"0.2", 1), "checksum"),
-        (lambda data: data.replace(b'"trees"', b'"tress"'), "has no 'trees'"),
-        (lambda data: data.replace(b'"version":1', b'"version":2'), "format version 2.*upgrade"),
+        (lambda data: data.replace(b'"knots"', b'"knits"'), "has no 'knots'"),
+        (lambda data: data.replace(b'"version":2', b'"version":3'), "format version 3.*upgrade"),
         (lambda data: b"\x80\x04pickled", "not a model file"),
         (lambda data: b"", "not a model file"),
         (lambda data: b'["hawkes-stream model"]', "is damaged"),
@@ -33,9 +33,9 @@ def test_a_damaged_file_is_refused_with_its_cause(model_file, damage, cause):
         decode_model(damage(model_file.read_bytes()), "m", CONFIG)
 
 
-def test_a_right_checksum_does_not_excuse_a_wrong_shape_or_index(model):
+def test_a_right_checksum_does_not_excuse_a_wrong_shape_or_order(model):
     surface = model.layer.surface._replace(mean=model.layer.surface.mean[:3])
-    for change in ({"base": 99}, {"surface": surface}):
+    for change in ({"knots": -model.layer.knots}, {"surface": surface}):
         data = encode_model(named(model._replace(layer=model.layer._replace(**change))))
         with pytest.raises(UserError, match=r"out of range|malformed"):
             decode_model(data, "m", CONFIG)
@@ -48,10 +48,9 @@ def test_a_model_for_another_horizon_or_kernel_is_refused(model_file):
         decode_model(model_file.read_bytes(), "m", replace(CONFIG, kernel="exponential"))
 
 
-@pytest.mark.parametrize("count", [3, 12, 40])
-def test_a_model_from_few_cascades_has_no_trees_and_is_read_back(count):
+@pytest.mark.parametrize("count", [5, 40])
+def test_a_model_from_few_cascades_is_read_back(count):
     model = trained(examples(seed=3, posts=600, least=8)[:count])
     assert model.cascades == count
-    assert model.layer is None or model.layer.trees.leaves.size == 0
     data = encode_model(model)
     assert encode_model(decode_model(data, "model.json", EngineConfig())) == data

@@ -4,8 +4,12 @@ import numpy as np
 
 from hawkes_core.simulation._streams import simulate_stream
 from pipeline.engine.examples import Example
+from pipeline.engine.waiting import as_events
 from pipeline.engine_config import EngineConfig
-from pipeline.learning.training import train
+from pipeline.jobs.train import moments_of
+from pipeline.learning.lessons import learn
+from pipeline.sources.log import EventLog
+from pipeline.sources.report import Report
 from tests.engine.streams import event
 
 CONFIG = EngineConfig()
@@ -22,12 +26,17 @@ def examples(seed, posts, least=5, second_wave=False):
             if second_wave:
                 ages = np.sort(np.r_[ages, np.linspace(9e4, 1.7e5, 2 * len(rows))])
                 marks = np.tile(marks, 3)
-            found.append(Example(f"{seed}-{rows[0]}", start, len(ages), ages, marks, ages[:0]))
+            found.append(Example(f"{seed}-{rows[0]}", start, len(ages), ages, marks))
     return found
 
 
+def moments(cascades, config=CONFIG, size=5000):
+    log = EventLog([as_events(as_log(cascades))], Report())
+    return moments_of(log, config, True, size, lambda _: None)
+
+
 def trained(cascades, config=CONFIG):
-    return train(cascades, np.ones(len(cascades)), config)
+    return learn(moments(cascades, config), config, thorough=True).model
 
 
 def as_log(cascades):

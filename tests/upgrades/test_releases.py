@@ -106,7 +106,7 @@ def test_a_worker_and_notify_go_on_with_a_log(
     upgrade.end()
     upgrade.write("alerts", [[json.dumps(alert), alert["cascade_id"]] for alert in old["posted"]])
     flags = ["--model", unpack_model(release, tmp_path)] if model == "file" else []
-    worker = start_hawkes("worker", *flags)
+    worker = start_hawkes("worker", "--sample-size", "1000", *flags)
     notify = start_hawkes("notify", "--webhook", receivers.urls("pager"))
     wait_for(upgrade.caught_up, worker, notify)
 
@@ -132,9 +132,14 @@ def test_a_worker_and_notify_go_on_with_a_log(
 
     if model == "Redis":  # The sample goes on, and a training reads old and new entries of it.
         [meta] = map(dict, upgrade.stored("learning}:meta"))
-        offered = int(meta[b"offered"]) + len(finals(map(json.loads, values)))
-        assert f"Sample: 80 of {offered} " in hawkes("models", "list").stdout
-        assert meta[b"current"].decode() in hawkes("models", "retrain").stdout
+        assert f"Current: {meta[b'current'].decode()}" in hawkes("models", "list").stdout
+        worker.terminate()
+        said = hawkes("models", "retrain", "--sample-size", "1000").stdout
+        assert (
+            f"over {meta[b'current'].decode()} ({80 + len(finals(map(json.loads, values)))} casc"
+            in said
+        )
+        assert not redis_client.keys("*:examples")
 
 
 def test_the_bluesky_feed_goes_on_from_the_cursor(

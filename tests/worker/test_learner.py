@@ -4,9 +4,11 @@ import json
 
 import pytest
 
-from pipeline.learning.sample import Sample, entry
+from pipeline.learning.sample import tidy
 from pipeline.tables.learning import LearningTables, Promotion
-from tests.learning.streams import examples, write_csv
+from pipeline.worker.training import offer
+from tests.learning.streams import CONFIG, examples, moments, write_csv
+from tests.worker.test_worker import read_topic
 
 
 @pytest.fixture
@@ -20,13 +22,18 @@ def tail(hawkes, topic="predictions"):
 
 
 def test_workers_learn_share_keep_and_roll_back_a_model(
-    tables, hawkes, start_hawkes, wait_for, tmp_path
+    services, tables, hawkes, start_hawkes, wait_for, tmp_path
 ):
     def models_for(seed, posts, *workers):
-        cascades, before = examples(seed, posts, second_wave=True), tables.status().offered
+        cascades = examples(seed, posts, second_wave=True)
         hawkes("ingest", write_csv(tmp_path / "log.csv", cascades), "--complete")
-        wait_for(lambda: tables.status().offered == before + len(cascades), *workers)
-        return {r["model"] for r in tail(hawkes).values() if r["cascade_id"].startswith(f"{seed}-")}
+
+        def records():
+            found = map(json.loads, (m.value for m in read_topic(services, "predictions")))
+            own = [record for record in found if record["cascade_id"].startswith(f"{seed}-")]
+            return len({r["id"] for r in own if r["kind"] == "final"}) == len(cascades) and own
+
+        return {record["model"] for record in wait_for(records, *workers)}
 
     workers = [start_hawkes("worker", "--retrain-every", "3s") for _ in range(2)]
     assert "untrained" in models_for(1, 1000, *workers)
@@ -61,20 +68,36 @@ def test_a_worker_that_does_not_learn_gives_the_records_and_alerts_of_replay(
     alerts = tail(hawkes, "alerts")
     assert len({alert["rule"] for alert in alerts.values()}) == 2
     assert tail(hawkes) | alerts == expected
-    assert tables.status().offered == 0
+    assert tables.status().rows == 0
 
 
 def test_the_sample_in_redis_is_the_one_in_memory_however_often_it_is_offered(tables):
-    cascades, sample = examples(5, 4000), Sample(100)
-    sample.offer(cascades, 1e9)
-    for part in (cascades[200:], cascades[:300], cascades):
-        tables.offer([entry(one, 1e9) for one in part], 100)
-    assert {one.key for one in tables.sample()[0]} == {one.key for one in sample.weighed()[0]}
+    cascades = examples(5, 4000)
+    rows = moments(cascades)
+    for part in (rows[2000:], rows[:3000], rows):
+        offer(tables, part, CONFIG, 100)
+    assert (
+        tidy(*tables.sample("power-law 604800")).tobytes() == moments(cascades, size=100).tobytes()
+    )
+
+
+def test_a_worker_learns_from_cascades_that_are_still_open(
+    tables, hawkes, start_hawkes, wait_for, tmp_path
+):
+    cascades = [one._replace(start=one.start / 24) for one in examples(6, 600)]
+    cascades = [
+        e._replace(ages=e.ages[: (n := (e.start + e.ages < 3600).sum())], followers=e.followers[:n])
+        for e in cascades
+    ]
+    worker = start_hawkes("worker", "--retrain-every", "1s")
+    hawkes("ingest", write_csv(tmp_path / "log.csv", cascades))
+    wait_for(lambda: "Forecasting with" in worker.output(), worker)
+    assert "0 of them closed" in hawkes("models", "list").stdout
 
 
 def test_a_promotion_needs_its_rival_to_be_current_and_old_models_go(tables):
     def promote(name, replaced):
-        return tables.promote(Promotion(name, replaced, 0, 1, (0, 0), 1, 0.1, 0.2), b"model")
+        return tables.promote(Promotion(name, replaced, 0, 1, 0.1), b"model")
 
     names = ["untrained", *map(str, range(12))]
     assert all(map(promote, names[1:], names))

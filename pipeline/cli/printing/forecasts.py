@@ -7,12 +7,12 @@ from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from itertools import chain
 
-from pipeline.durations import name_duration
-from pipeline.engine.engine import Engine
+from pipeline.cli.printing.logs import opened
+from pipeline.durations import name_duration, rough_duration
 from pipeline.engine.results import Output
 from pipeline.forecasting.model_file import load_model
 from pipeline.jobs.exports import Write, exporting, json_lines
-from pipeline.jobs.replay import account, opened, outputs
+from pipeline.jobs.replay import account, engine_for, outputs
 from pipeline.records import Alert, Prediction
 from pipeline.settings import Settings
 from pipeline.sources.options import ReadOptions
@@ -26,14 +26,17 @@ def run_replay(
     paths: Sequence[str],
     options: ReadOptions,
     complete: bool,
-    path: str | None = None,
+    path: str | None,
+    learn: bool,
 ) -> None:
     """Forecasts and alerts go to `path` or standard output, and the account to standard error."""
     config = settings.engine()
-    engine = Engine(config, load_model(settings.model, config))
+    engine = engine_for(settings, load_model(settings.model, config), learn)
     to_file = path not in (None, "-")
     target = (
-        exporting(path, paths) if path and to_file else nullcontext(json_lines(sys.stdout.buffer))
+        exporting(path, paths, config)
+        if path and to_file
+        else nullcontext(json_lines(sys.stdout.buffer))
     )
     with target as write, opened(paths, options, config) as log:
         rejections: list[Rejection] = []
@@ -99,18 +102,13 @@ def _print_top(batches: Iterable[Output]) -> int:
         interval = f"{record.final_size_low:,.0f}-{record.final_size_high:,.0f}"
         table.add_row(
             Text(printable(record.cascade_id)),
-            _rough_age(record.age),
+            rough_duration(record.age),
             f"{record.observed:,}",
             f"{record.n_star:.2f}",
             f"{record.final_size:,.0f}",
             "closed" if record.kind == "final" else interval,
             early.get(record.cascade_id, ""),
-            _rough_age(alerted[record.cascade_id]) if record.cascade_id in alerted else "",
+            rough_duration(alerted[record.cascade_id]) if record.cascade_id in alerted else "",
         )
     Console().print(table)
     return records
-
-
-def _rough_age(seconds: float) -> str:
-    step = next(unit for unit in (86400, 3600, 60, 1) if seconds >= 2 * unit or unit == 1)
-    return name_duration(round(seconds / step) * step)

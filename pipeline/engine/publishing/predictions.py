@@ -18,12 +18,13 @@ from hawkes_core.internal import (
     whole,
 )
 from pipeline.durations import name_duration
+from pipeline.engine.moments import mixed
 from pipeline.engine.publishing import json_rows
 from pipeline.engine.publishing.alerts import Columns
 from pipeline.engine.state import FINAL_KIND, RUNNING_KIND
 from pipeline.engine_config import EngineConfig
 from pipeline.forecasting.answers import best_guess, chance_of
-from pipeline.forecasting.model import Model
+from pipeline.forecasting.model import Forecast, Model
 from pipeline.records import SCHEMA
 
 _KINDS = (b'"running"\n', b'"checkpoint"\n', b'"final"\n')
@@ -36,15 +37,20 @@ def predictions(
     ids: list[bytes],
     config: EngineConfig,
     model: Model,
+    forecast: Forecast,
     in_gap: np.ndarray,
 ) -> tuple[bytes, Columns]:
     """One line for each row, and the same numbers in columns for the alert rules."""
-    quantiles, shares = model.forecast(readings, emitted["time"], np.array(config.ahead, float))
+    quantiles, shares, _ = forecast
     is_open, observed = emitted["kind"] != FINAL_KIND, readings["observed"].copy()
     median, low, high = observed + is_open * whole(quantiles[:, [MEDIAN, LOW, HIGH]]).T
     size = median
     if model.layer is not None:
-        moved = model.layer.trust * is_open * (best_guess(quantiles, observed) - median)
+        moved = (
+            getattr(model.layer, "trust", 1.0)
+            * is_open
+            * (best_guess(quantiles, observed) - median)
+        )
         size = np.round(median + moved)
         # Sizes are whole, so keeping both ends would cover over 80%. An end stays only if
         # the interval holds most of its probability.
@@ -86,7 +92,7 @@ def predictions(
     numbers: list[np.ndarray] = []
     _lay_out(fields, template, numbers)
     streams = (
-        _record_ids(emitted, readings, _seed(config, model, sizes)),
+        _record_ids(emitted, readings, _seed(config, model, sizes), model.version),
         b"".join(map(_KINDS.__getitem__, emitted["kind"].tolist())),
         json_rows.values(list(map(bytes.decode, ids))),
         json_rows.numbers([observed.astype(np.int64)]),
@@ -134,14 +140,14 @@ def _seed(config: EngineConfig, model: Model, sizes: list[int]) -> int:
     return xxh3_64_intdigest(msgspec.msgpack.encode(decisive))
 
 
-def _record_ids(emitted: np.ndarray, readings: np.ndarray, seed: int) -> bytes:
+def _record_ids(emitted: np.ndarray, readings: np.ndarray, seed: int, version: int) -> bytes:
     """128 bits, from the cascade and what tells this record from its others."""
     serials = np.where(emitted["kind"] == RUNNING_KIND, emitted["events"], readings["age"])
+    words = [emitted["key"], emitted["kind"].astype(np.int64), serials, emitted["time"]]
+    if version > 1:  # A rebuild may refit at other times, or miss a gap. Such a record is another.
+        words += [readings["n_star"], readings["a1"], emitted["partial"].astype(np.int64)]
     state = np.array([seed, seed ^ (2**64 - 1)], np.uint64)
-    for word in (emitted["key"], emitted["kind"].astype(np.int64), serials, emitted["time"]):
-        state = state ^ np.ascontiguousarray(word).view(np.uint64)[:, None]
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64.
-            state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
-        state ^= state >> np.uint64(31)
+    for word in words:
+        state = mixed(state ^ np.ascontiguousarray(word).view(np.uint64)[:, None])
     digits = state.astype(">u8").tobytes().hex("\n", 16).replace("\n", '"\n"')
     return f'"{digits}"\n'.encode()

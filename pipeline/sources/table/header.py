@@ -79,6 +79,7 @@ def name_columns(names: list[str], source: Source, line: int = 1, delimiter: str
     tweet_id = "cascade_id" not in (*columns, *given) and "tweetid" in keys
     if tweet_id := tweet_id and keys.index("tweetid") not in columns.values():
         columns["cascade_id"] = keys.index("tweetid")
+    source.report.columns = {field: names[column] for field, column in columns.items()}
     _note_absences(names, columns, source)
     return Header(line, delimiter, names, columns, tweet_id)
 

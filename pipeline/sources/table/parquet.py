@@ -1,12 +1,13 @@
-"""Parquet: a table whose columns are named, and converted, as a CSV's are."""
+"""Parquet, and tables in memory. Their columns are named, and converted, as a CSV's are."""
 
 import io
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import IO
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -24,31 +25,45 @@ from pipeline.sources.table.rows import Rows
 
 def read(file: io.BufferedReader, source: Source) -> Iterator[Events]:
     """A row's number stands for its line."""
-    source.options = replace(source.options, decimal=source.options.decimal or "point")
     with ExitStack() as stack:
         whole: IO[bytes] = file
         if not file.seekable():  # Its layout is described at its end.
             shutil.copyfileobj(file, whole := stack.enter_context(tempfile.TemporaryFile()))
         try:
             table = pyarrow.parquet.ParquetFile(whole)
-            header = name_columns(table.schema_arrow.names, source)
-            names = {field: header.names[i] for field, i in header.columns.items()}
-            if pa.types.is_timestamp(table.schema_arrow.field(names["time"]).type):
-                source.time_unit = "s"
-            yield from read_rows(_rows(table, names, source), header, source)
+            yield from read_columns(table.schema_arrow.names, partial(_batches, table), source)
         except (pa.ArrowException, OSError) as error:
             raise UserError(f"{source.name} is damaged Parquet: {error}") from None
 
 
-def _rows(table: pa.Table, names: dict[str, str], source: Source) -> Iterator[Rows]:
-    first = 1
-    for batch in table.iter_batches(columns=sorted(set(names.values()))):
-        cells = {field: _as_cells(batch[name], name, source) for field, name in names.items()}
-        yield Rows(cells, np.arange(first, first + len(batch)), {}, 0)
-        first += len(batch)
+def _batches(table: Any, names: list[str]) -> Iterator[pa.RecordBatch]:
+    return table.iter_batches(columns=names)
+
+
+def read_columns(
+    names: list[str], batches: Callable[[list[str]], Iterable[Any]], source: Source
+) -> Iterator[Events]:
+    """A table with these columns, of which `batches` gives the wanted ones as Arrow's."""
+    source.options = replace(source.options, decimal=source.options.decimal or "point")
+    header = name_columns(names, source)
+    used = {field: header.names[i] for field, i in header.columns.items()}
+
+    def rows() -> Iterator[Rows]:
+        first = 1
+        for batch in batches(sorted(set(used.values()))):
+            kind = batch[used["time"]].type
+            if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+                source.time_unit = "s"
+            cells = {field: _as_cells(batch[name], name, source) for field, name in used.items()}
+            yield Rows(cells, np.arange(first, first + len(batch)), {}, 0)
+            first += len(batch)
+
+    return read_rows(rows(), header, source)
 
 
 def _as_cells(column: pa.Array, name: str, source: Source) -> pa.BinaryArray:
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
     if pa.types.is_nested(column.type):
         raise UserError(f"{source.name}: the column {quote(name)} is nested; flatten it")
     if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):

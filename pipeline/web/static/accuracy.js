@@ -14,6 +14,7 @@ export const load = () => get("accuracy", { min_observed: choice("least", LEAST)
 export const render = (report, status) => [
   heading("Accuracy", "Each checkpoint's forecast, against the size at which its cascade closed.",
     switcher("Events seen when the forecast was made", "least", LEAST)),
+  status?.learning && learning(status.learning),
   report.forecasts ? [
     tiles(
       tile("Forecasts scored", count(report.forecasts), "of the latest to close"),
@@ -21,12 +22,24 @@ export const render = (report, status) => [
       tile("Without a model", percent(report.baseline_error), "if growth had just stopped"),
       tile("Inside the range", percent(report.coverage), "80% is the aim")),
     h("div.pairs.unequal", {},
-      h("div.column", {}, report.models.map(model)),
+      h("div.column", {}, report.models.slice(0, 3).map(model)),
       card("Forecast against outcome", `The last ${count(report.recent.length)}. Above the line, the forecast was too high.`, scatter(report.recent))),
   ] : h("div.card", {}, unknown(status) ?? empty("Nothing to score yet",
     `A forecast is scored when its cascade closes${status.horizon ? `, at the age of ${span(status.horizon)}` : ""}.`,
     status.closed > 0 && " None that has closed had a checkpoint with so many events.")),
 ];
+
+function learning({ lesson, lessons, sampled, held }) {
+  if (!lesson) {
+    return card("Learning", held ? "The untrained model is held by a rollback."
+      : `Forecasts are untrained so far. The sample holds ${plural(sampled, "cascade")}, and the first lesson comes once five have been followed for some minutes.`);
+  }
+  const measured = lesson.untrained_loss != null;
+  return card("Learning", `The current model is ${lesson.name}${held ? ", held by a rollback" : ""}.`, tiles(
+    tile("Lessons", count(lessons), `the last from ${plural(lesson.cascades, "cascade")}`),
+    measured && tile("Followed for", span(lesson.reach), `${count(lesson.closed)} have closed`),
+    measured && tile("Error", percent(lesson.loss / lesson.untrained_loss), "of the untrained model's, so far as sizes are known", "accent")));
+}
 
 const model = (one) => card(`Model: ${one.model}`,
   `${plural(one.forecasts, "forecast")}, with a median error of ${percent(one.median_error)}.`,

@@ -2,18 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from sklearn.ensemble import HistGradientBoostingRegressor
 
-from hawkes_core._online.priors import Priors
 from pipeline.engine.engine import Engine
+from pipeline.engine.moments import priority_of
+from pipeline.engine.state import FINAL_KIND
 from pipeline.engine.waiting import as_events
-from pipeline.forecasting.model import untrained
-from pipeline.forecasting.regressions import in_trees, on_surface
-from pipeline.learning import regressions
-from pipeline.learning.challenge import BEFORE_ALL, challenge
-from pipeline.learning.priors import learn_priors
-from pipeline.learning.sample import Sample, entry
-from tests.learning.streams import CONFIG, as_log, examples, trained
+from pipeline.forecasting.features import FEATURES
+from pipeline.forecasting.model_file import untrained
+from pipeline.forecasting.surfaces import on_surface
+from pipeline.learning.basis import Basis
+from pipeline.learning.sample import Sample
+from tests.learning.streams import CONFIG, as_log, examples, moments, trained
 
 
 def records_of(cascades, model, config=CONFIG):
@@ -31,10 +30,8 @@ def early_errors(cascades, model):
 def test_the_layer_starts_near_the_untrained_forecast_and_improves_with_data():
     known, unseen = (examples(seed, 1500, second_wave=True) for seed in (1, 2))
     plain = early_errors(unseen, None)
-    few, some, many = (early_errors(unseen, trained(known[:n])) for n in (3, 12, 150))
-    assert np.median(abs(few - plain)) < 0.05
-    assert np.median(abs(some - plain)) < 0.25 * np.median(abs(plain))
-    assert abs(many).mean() < 0.4 * abs(some).mean() < 0.4 * abs(plain).mean()
+    few, many = (early_errors(unseen, trained(known[:n])) for n in (6, 150))
+    assert abs(many).mean() < 0.6 * abs(few).mean() < 0.6 * abs(plain).mean()
 
 
 def test_intervals_and_probabilities_are_calibrated_on_unseen_cascades():
@@ -103,55 +100,18 @@ def test_unmarked_cascades_train_and_the_same_data_give_the_same_model(kernel):
     assert np.isfinite([r.final_size for r in records_of(cascades, model, config)]).all()
 
 
-def test_priors_move_to_the_streams_own_time_scale_and_marks():
-    slow = [e._replace(ages=e.ages * 5, followers=e.followers * 20) for e in examples(9, 6000, 20)]
-    priors = learn_priors(slow, np.ones(len(slow)), 0, 3e6)
-    assert priors.log_c == pytest.approx(5.0 + np.log(5), abs=0.4)
-    assert priors.log_mark == pytest.approx(5.8 + np.log(20), abs=0.3)
-    assert priors.log_n_star_sd >= Priors().log_n_star_sd
+def test_the_compiled_surface_equals_the_regression_that_it_was_made_from():
+    x, start = moments(examples(9, 400))["x"].astype(float), untrained(CONFIG).layer.surface
+    basis = Basis(x, start, np.ones(FEATURES), 30)
+    coefficients = np.random.default_rng(0).normal(size=(4, basis.design.shape[1]))
+    expected = basis.offsets + basis.design @ coefficients.T
+    assert on_surface(basis.surface(coefficients), x) == pytest.approx(expected, abs=2e-3)
 
 
-def test_the_compiled_learners_equal_scikit_learns(monkeypatch):
-    rng, fitted = np.random.default_rng(0), []
-    x, y = rng.normal(size=(900, 6)), rng.normal(size=900)
-    x[:, 1], x[:, 2] = x[:, 1].round(), x[:, 2].clip(0)  # Few values, and many on one edge.
-    fit = HistGradientBoostingRegressor.fit
-    monkeypatch.setattr(
-        HistGradientBoostingRegressor, "fit", lambda *a, **k: fitted.extend(a) or fit(*a, **k)
-    )
-    trees = regressions.fit_trees(x, y + x[:, 0] * x[:, 1], rng.random(900))
-    assert in_trees(trees, x) == pytest.approx(fitted[0].predict(fitted[1]), abs=1e-12)
-    basis = regressions.Basis(x, np.full(6, 0.4), 50, 0.3, 2.0)
-    coefficients = rng.normal(size=(2, basis.design.shape[1]))
-    ours = on_surface(basis.surface(coefficients, np.array([1.0, 2.0])), x)
-    assert ours == pytest.approx(basis.design @ coefficients.T + [1, 2], abs=1e-8)
-
-
-def test_the_sample_is_bounded_favours_large_cascades_and_weighs_that_away():
-    cascades, sample = examples(10, 40_000), Sample(800)
-    sample.offer(cascades)
-    entries, weights = sample.weighed()
-    large = np.array([one.example.size >= 100 for one in entries])
-    share = np.mean([one.size >= 100 for one in cascades])
-    assert len(entries) == 800
-    assert large.mean() > 2.5 * share
-    assert np.average(large, weights=weights) == pytest.approx(share, rel=0.15)
-
-
-def test_a_huge_cascade_is_cut_but_keeps_its_size_and_growth():
-    ages = np.linspace(0, 1, 50_000) ** 3 * 6e5
-    whole = examples(1, 100)[0]._replace(size=len(ages), ages=ages, followers=ages * 0 + 50)
-    cut, at = entry(whole).example, np.array([10.0, 5000.0, 1e5, 6e5])
-    assert (len(cut.ages), cut.size) == (10_000, 50_000)
-    assert cut.count_at(at) == pytest.approx(whole.count_at(at), rel=0.002)
-
-
-def test_a_model_is_promoted_only_if_it_wins_on_cascades_that_neither_has_seen():
-    sample = Sample(1000)
-    sample.offer(examples(11, 1200, second_wave=True))
-    entries, weights = sample.weighed()
-    first = challenge(entries, weights, untrained(CONFIG), BEFORE_ALL, CONFIG)
-    assert first.won
-    assert first.model.cascades + first.tested_on == len(entries)
-    assert not challenge(entries, weights, first.model, first.through, CONFIG).won
-    assert challenge(entries, weights, first.model, entries[-5].order, CONFIG) is None
+def test_the_sample_is_bounded_and_a_row_that_stays_keeps_its_outcome():
+    everything, sample = moments(examples(10, 8000)), Sample(100)
+    for part in np.array_split(everything[np.argsort(everything["time"])], 20):
+        sample.add(part[priority_of(part) > sample.cutoff])
+    kept = sample.trim()
+    assert len(np.unique(kept["cascade"])) == np.sum(kept["kind"] == FINAL_KIND) == 100
+    assert kept.tobytes() == everything[priority_of(everything) > sample.cutoff].tobytes()

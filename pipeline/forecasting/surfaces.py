@@ -1,4 +1,4 @@
-"""Fitted regressions as plain arrays, and their compiled evaluation.
+"""A fitted regression as plain arrays, and its compiled evaluation.
 
 Each row is worked out alone, so a forecast never depends on its batch, as it would under BLAS.
 """
@@ -9,8 +9,6 @@ import numpy as np
 
 from hawkes_core.internal import Floats, vector_exp, vectorised
 
-DEPTH = 5
-SPLITS = 2**DEPTH - 1
 _FURTHEST = 4.0  # Standard deviations. Beyond what training saw, the correction stays level.
 
 
@@ -28,15 +26,6 @@ class Surface(NamedTuple):
     """[output, bump]"""
     slopes: Floats
     """[output, input], with the intercept last."""
-
-
-class Trees(NamedTuple):
-    """Complete binary trees in heap order, so that evaluation has no branches."""
-
-    inputs: Floats
-    """[tree, split]: which input is tested. Above the threshold goes right."""
-    thresholds: Floats
-    leaves: Floats
 
 
 def standardise(x: Floats, mean: Floats, per_sd: Floats) -> Floats:
@@ -68,19 +57,4 @@ def on_surface(surface: Surface, x: Floats) -> Floats:
             for b in range(bumps):
                 total += heights[k, b] * near[b]
             out[row, k] = total
-    return out
-
-
-@vectorised
-def in_trees(trees: Trees, x: Floats) -> Floats:
-    """The sum of each row's leaves."""
-    inputs, thresholds, leaves = trees.inputs.astype(np.uint32), trees.thresholds, trees.leaves
-    out = np.zeros(len(x))
-    for tree in range(len(leaves)):
-        for row in range(len(x)):
-            node = np.uint32(0)
-            for _ in range(DEPTH):
-                right = x[row, inputs[tree, node]] > thresholds[tree, node]
-                node = np.uint32(2 * node + 1 + right)
-            out[row] += leaves[tree, np.uint32(node - SPLITS)]
     return out

@@ -1,0 +1,74 @@
+"""python -m benchmarks.fit_untrained: fits the coefficients that the untrained model ships with.
+
+It reads only the design half of each public set. auspol is left out, as its licence is not for
+commercial use.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from benchmarks.real_sets import DESIGN, SETS, as_log, half
+from pipeline.engine_config import EngineConfig
+from pipeline.forecasting import features as f
+from pipeline.forecasting.correction import Correction
+from pipeline.forecasting.model_file import plain
+from pipeline.forecasting.surfaces import Surface
+from pipeline.jobs.train import moments_of
+from pipeline.learning.lessons import plain_start
+from pipeline.learning.outcomes import outcomes
+from pipeline.learning.regression import Effort, fit_correction
+from pipeline.learning.sample import tidy
+
+# Cascades that were collected for being large are not what a new stream will bring.
+_SHARES = {"viral": 0.1, "weibo": 0.1}
+_ROWS, _CASCADES = 3000, 450  # What each set counts for, and how many of its cascades are read.
+# A correction that is fitted more freely, or is narrower, does worse on a set that it has not seen.
+_FREEDOM, _WIDER_BELOW, _WIDER_ABOVE = 0.25, 1.55, 1.2
+_EFFORT = Effort(bumps=0, rounds=14, spread_penalty=1.0, adaptive=False, cautious=False)
+
+
+def design_moments(config: EngineConfig) -> dict[str, np.ndarray]:
+    found = {}
+    for name in SETS:
+        moments = moments_of(as_log(half(name, DESIGN)), config, True, 10**6, lambda _: None)
+        found[name] = moments[
+            np.isin(moments["cascade"], np.unique(moments["cascade"])[:_CASCADES])
+        ]
+    return found
+
+
+def fit(sets: Mapping[str, np.ndarray], config: EngineConfig) -> Correction:
+    known = outcomes(tidy(np.concatenate([*sets.values()])), config.kernel, config.horizon, 10**9)
+    known = replace(known, cascade=known.cascade % 100)  # No set is the more recent.
+    weights = np.zeros(len(known))
+    for name, moments in sets.items():
+        own = np.isin(known.moments["cascade"], moments["cascade"])
+        weights[own] = _SHARES.get(name, 1.0) * _ROWS / own.sum()
+    x, nothing = known.moments["x"].astype(float), np.zeros((f.FEATURES, 0))
+    scales = Surface(x.mean(0), 1 / (x.std(0) + 0.02), 0 * x[0], nothing, nothing[:4], nothing)
+    freedom = np.full(f.FEATURES, _FREEDOM)
+    freedom[: f.JUST_HEARD] /= 6
+    freedom[list(f.TIME_OF_DAY)] = 0.0  # A new stream may be of any time zone.
+    start = plain_start(scales, f.HAWKES_REST)
+    fitted = fit_correction(known, start, freedom, _EFFORT, weights).correction
+    wider = np.where(fitted.knots < 0, _WIDER_BELOW, _WIDER_ABOVE)
+    return fitted._replace(knots=wider * fitted.knots)
+
+
+def _rounded(value: object) -> object:
+    if isinstance(value, dict):
+        return {name: _rounded(part) for name, part in value.items()}
+    return list(map(_rounded, value)) if isinstance(value, list) else float(f"{value:.5g}")
+
+
+if __name__ == "__main__":
+    configs = [EngineConfig(kernel="power-law"), EngineConfig(kernel="exponential")]
+    both = {one.kernel: _rounded(plain(fit(design_moments(one), one))) for one in configs}
+    path = Path(str(files("pipeline.forecasting") / "untrained.json"))
+    path.write_bytes(msgspec.json.encode(both) + b"\n")
+    print(f"Wrote {path}.")

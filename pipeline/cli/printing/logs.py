@@ -1,0 +1,25 @@
+"""Opening a user's logs, with the account of the reading on standard error."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from pipeline.engine.engine import Engine
+from pipeline.engine_config import EngineConfig
+from pipeline.jobs.compile_notice import compile_notice
+from pipeline.sources.log import EventLog, read_log
+from pipeline.sources.options import ReadOptions
+
+
+@contextmanager
+def opened(paths: Sequence[str], options: ReadOptions, config: EngineConfig) -> Iterator[EventLog]:
+    """The log, once its reading is reported and the engine is compiled."""
+    with read_log(paths, options) as log:
+        tell(log.report.summary())
+        with compile_notice():
+            Engine.warm_up(config)
+        yield log
+
+
+def tell(text: str) -> None:
+    print(text, file=sys.stderr)

@@ -1,0 +1,95 @@
+"""One backtest from end to end."""
+
+import time
+from typing import NamedTuple
+
+from pipeline.durations import name_duration
+from pipeline.engine.engine import Engine
+from pipeline.engine.examples import Example
+from pipeline.engine_config import EngineConfig
+from pipeline.errors import UserError
+from pipeline.evaluation import backtest
+from pipeline.evaluation.alerts import score_rule
+from pipeline.evaluation.backtest import Plan, Said
+from pipeline.evaluation.progress import by_hour, reliability
+from pipeline.evaluation.report import OURS, Report
+from pipeline.evaluation.scores import Checkpoint, Truth, by_folds, by_time, score_checkpoint
+from pipeline.forecasting.model import UNTRAINED, Model
+from pipeline.jobs.replay import account, engine_for, outputs
+from pipeline.jobs.train import Tell, moments_of
+from pipeline.settings import Settings
+from pipeline.sources.log import EventLog
+from pipeline.sources.progress import progress_bar
+from pipeline.sources.report import Rejection, counted
+
+
+class Evaluation(NamedTuple):
+    report: Report
+    said: dict[str, Said]
+    """By method."""
+    truth: Truth
+
+
+def evaluate(log: EventLog, settings: Settings, model: Model, plan: Plan, tell: Tell) -> Evaluation:
+    config = settings.engine()
+    untrained, truth = _first_pass(log, config, plan.complete, tell)
+    fold_of = backtest.assign_folds(truth, plan.folds)
+    medians, said = by_folds(fold_of), {OURS: Said()}
+    if plan.in_order or model.name != UNTRAINED:
+        how = "learning in time order" if plan.in_order else f"the model {model.name}"
+        medians = by_time(config.horizon) if plan.in_order else medians
+        for output in outputs(engine_for(settings, model, plan.in_order), log, plan.complete, []):
+            said[OURS].add(output)
+    elif len(truth) < plan.folds:
+        raise UserError(
+            f"{plan.folds} folds need as many whole cascades, and there are {len(truth)}; "
+            "give a longer log, --complete, or a --model to test"
+        )
+    else:
+        how, size = f"{plan.folds}-fold cross-validation", settings.sample_size
+        moments = moments_of(log, config, plan.complete, 2 * size, lambda _: None)
+        for name in (OURS, "without Hawkes")[: 1 + plan.without_hawkes]:
+            examples = list(truth.values())
+            models = backtest.fold_models(moments, examples, fold_of, config, size, name == OURS)
+            said[name] = backtest.replay_apart(log, config, models, fold_of.get, plan.complete)
+    said[UNTRAINED] = untrained
+    records, ours = {name: one.checkpoints for name, one in said.items()}, said[OURS]
+    checkpoints: list[Checkpoint] = []
+    with progress_bar("Fitting the baselines", len(config.checkpoints)) as show:
+        for done, age in enumerate(config.checkpoints, 1):
+            checkpoints += filter(None, [score_checkpoint(age, records, truth, medians)])
+            show(done)
+    alerts = [score_rule(rule, ours.alerts, truth, config.lateness) for rule in config.alerts]
+    hours = by_hour(ours.checkpoints, untrained.checkpoints, truth, next(log.batches(1)).time[0])
+    report = Report(
+        1, how, len(truth), checkpoints, alerts, reliability(ours.chances, truth), hours
+    )
+    return Evaluation(report, said, truth)
+
+
+def _first_pass(
+    log: EventLog, config: EngineConfig, complete: bool, tell: Tell
+) -> tuple[Said, dict[str, Example]]:
+    """An untrained replay, and the cascades that close whole in it. It is an error if none does."""
+    engine, started = Engine(config, keep_examples=True), time.monotonic()
+    said, truth, rejections, closed = Said(), dict[str, Example](), list[Rejection](), 0
+    for output in outputs(engine, log, complete, rejections):
+        said.add(output)
+        truth |= {example.cascade_id: example for example in output.examples}
+        closed += sum(page.lines.count(b'"kind":"final"') for page in output.pages)
+    result = counted(len(truth), "whole cascade")
+    tell(account(engine.counts, rejections, result, time.monotonic() - started))
+    left_out = []
+    if closed > len(truth):
+        left_out.append(f"{closed - len(truth):,} were seen only in part")
+    if engine.open_cascades:
+        left_out.append(
+            f"{engine.open_cascades:,} were under {name_duration(config.horizon)} old "
+            "when the log ended; if they are whole, give --complete"
+        )
+    if not truth:
+        cause = "; ".join(left_out) or f"none reached {config.min_events} events (--min-events)"
+        raise UserError(f"no cascade has a known final size: {cause}")
+    if left_out:
+        tell(f"Cascades left out: {'; '.join(left_out)}.")
+    return said, truth
