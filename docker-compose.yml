@@ -1,4 +1,4 @@
-# One machine: `docker compose up -d --build`, then http://localhost:8000. See docs/operations.md.
+# One machine: `docker compose up -d --build`, then http://localhost:8000. See docs/reference/operations.md.
 
 x-hawkes: &hawkes
   build:

@@ -1,4 +1,4 @@
-"""python -m benchmarks.accuracy: the tables of docs/accuracy.md, on cascades not designed on."""
+"""python -m benchmarks.accuracy: the tables of docs/reference/accuracy.md, on cascades not designed on."""
 
 import math
 import time

@@ -37,7 +37,9 @@ def spell(duration: float) -> str:
 def real_log(name: str) -> Path:
     path = Path(os.environ.get("HAWKES_DATA_DIR", ""), name)
     if not path.exists():
-        sys.exit(f"set HAWKES_DATA_DIR to the folder that holds {name}; see docs/inputs.md")
+        sys.exit(
+            f"set HAWKES_DATA_DIR to the folder that holds {name}; see docs/reference/inputs.md"
+        )
     return path.resolve()
 
 

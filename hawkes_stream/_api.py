@@ -1,4 +1,4 @@
-"""The public functions. docs/notebooks.md describes their common arguments."""
+"""The public functions. docs/guides/notebooks.md describes their common arguments."""
 
 import math
 import os

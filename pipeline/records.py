@@ -8,7 +8,7 @@ SCHEMA = 1
 
 
 class Prediction(msgspec.Struct, gc=False):
-    """A message of the predictions topic. docs/messages.md describes each field."""
+    """A message of the predictions topic. docs/reference/messages.md describes each field."""
 
     schema: int
     id: str

@@ -1,13 +1,22 @@
-"""The docs' Python examples run, each page's in order."""
+"""The docs' Python examples run, each page's in order, and so do the first guide's commands."""
 
 import re
+import shlex
 import shutil
 from pathlib import Path
 
 import pytest
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = [page for page in sorted(DOCS.glob("*.md")) if "```python" in page.read_text("utf-8")]
+PAGES = [page for page in sorted(DOCS.rglob("*.md")) if "```python" in page.read_text("utf-8")]
+
+
+def test_the_commands_of_the_first_guide_run(hawkes, tmp_path):
+    blocks = re.findall(r"```sh\n(.*?)```", (DOCS / "guides/your-data.md").read_text(), re.DOTALL)
+    for line in "".join(blocks).splitlines():
+        hawkes(*shlex.split(line)[1:])
+    assert "p_pass.1000" in (tmp_path / "forecasts.csv").read_text()
+    assert (tmp_path / "forecasts.parquet").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -22,7 +31,7 @@ def test_the_examples_run(page, request, tmp_path, monkeypatch):
 
 
 def test_every_link_between_pages_leads_somewhere():
-    for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+    for page in [DOCS.parent / "README.md", *DOCS.rglob("*.md")]:
         for path, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)

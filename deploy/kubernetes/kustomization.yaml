@@ -1,4 +1,4 @@
-# kubectl apply -k deploy/kubernetes, after making the secrets that docs/operations.md names.
+# kubectl apply -k deploy/kubernetes, after making the secrets that docs/reference/operations.md names.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

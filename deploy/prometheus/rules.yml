@@ -1,4 +1,4 @@
-# What to do for each is in docs/operations.md. With several installations, add their label to
+# What to do for each is in docs/reference/operations.md. With several installations, add their label to
 # each aggregation.
 groups:
   - name: hawkes-stream

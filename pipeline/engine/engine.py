@@ -165,7 +165,7 @@ class Engine:
         tables, now = self._tables, self.clock
         cascades = tables.cascades[: self._head["slots_used"]]
         due = np.flatnonzero((cascades["events"] > 0) & (cascades["active"] != NONE))
-        if not len(cascades := cascades[due]):
+        if not (len(cascades := cascades[due]) and math.isfinite(now)):
             return NO_MOMENTS
         starts = np.minimum(cascades["first_time"], cascades["claimed_time"])
         ages = np.maximum([since - starts, now - starts], _FIRST_SURVEY / _SURVEY_STEP)

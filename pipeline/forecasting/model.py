@@ -10,6 +10,7 @@ from pipeline.forecasting.features import features, within_horizon
 from pipeline.forecasting.first_format import Layer
 
 UNTRAINED = "untrained"
+_HALF_TRUSTED = 50  # Cascades.
 
 
 class Forecast(NamedTuple):
@@ -34,6 +35,13 @@ class Model(NamedTuple):
     def version(self) -> int:
         """Of the format in which it is stored."""
         return 2 if isinstance(self.layer, Correction) else 1
+
+    @property
+    def trust(self) -> float:
+        """From 0 to 1: how far the shape of its forecasts is believed, beyond their median."""
+        if isinstance(self.layer, Layer):
+            return self.layer.trust
+        return self.cascades**2 / (self.cascades**2 + _HALF_TRUSTED**2)
 
     def features(self, readings: np.ndarray, times: Floats) -> Floats:
         return features(readings, times, KERNELS[self.kernel], self.horizon)

@@ -1,4 +1,4 @@
-"""The JSON routes. docs/dashboard.md describes them."""
+"""The JSON routes. docs/reference/dashboard.md describes them."""
 
 from collections.abc import Callable
 from typing import Any, get_args, get_type_hints

@@ -142,6 +142,14 @@ def test_a_mistake_has_its_own_type(events, options, kind, said):
 
 
 def test_neither_pandas_nor_polars_is_needed(log):
-    code = "import sys; sys.modules.update(pandas=None, polars=None); import hawkes_stream as hs; "
-    code += "print(len(hs.forecast(hs.read(sys.argv[1]))))"
+    code = """
+import sys
+class Hide:
+    def find_spec(name, *_):
+        if name in ("pandas", "polars"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Hide)
+import hawkes_stream as hs
+print(len(hs.forecast(hs.read(sys.argv[1]))))
+"""
     assert int(subprocess.check_output([sys.executable, "-c", code, log])) > 100

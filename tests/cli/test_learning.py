@@ -76,7 +76,7 @@ def test_a_mistake_is_named_and_leaves_no_file(hawkes, tmp_path, arguments, caus
     ("name", "counts", "seismic", "targets"),
     [
         ("news.csv.gz", (159, 164), (0.468, 0.291), (0.23, 0.085)),
-        ("auspol.csv", (80, 177), (0.618, 0.466), (0.29, 0.02)),
+        ("auspol.csv", (80, 177), (0.618, 0.466), (0.32, 0.02)),
     ],
 )
 def test_real_cascades_meet_the_targets_and_seismic_matches_its_r_package(

@@ -51,7 +51,7 @@ def test_the_account_covers_every_line(hawkes):
 
 def test_a_log_with_no_forecast_says_why(tmp_path, capsys):
     (tmp_path / "log.csv").write_text(HEADER + "".join(cascade("a")[:2]))
-    run_replay(Settings(), [str(tmp_path / "log.csv")], ReadOptions(), complete=False)
+    run_replay(Settings(), [str(tmp_path / "log.csv")], ReadOptions(), False, None, False)
     printed = capsys.readouterr()
     assert printed.out == ""
     assert "No cascade reached 5 events" in printed.err

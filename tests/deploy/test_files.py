@@ -21,7 +21,11 @@ from pipeline.settings import Settings, load_settings
 from pipeline.worker import metrics as worker_metrics
 
 ROOT = Path(__file__).parents[2]
-DEPLOY, COMPOSE, PAGE = ROOT / "deploy", ROOT / "docker-compose.yml", ROOT / "docs/operations.md"
+DEPLOY, COMPOSE, PAGE = (
+    ROOT / "deploy",
+    ROOT / "docker-compose.yml",
+    ROOT / "docs/reference/operations.md",
+)
 RULES, GRAFANA = DEPLOY / "prometheus/rules.yml", DEPLOY / "grafana/dashboard.json"
 TEXT = "\n".join(p.read_text("utf-8") for p in [COMPOSE, PAGE, *DEPLOY.rglob("*")] if p.is_file())
 SERVICES = yaml.safe_load(COMPOSE.read_text())["services"]
@@ -77,7 +81,7 @@ def test_every_metric_exists_and_is_documented():
     families = [*worker_metrics.REGISTRY.collect(), *delivery_metrics.REGISTRY.collect()]
     ours = [family for family in families if family.name.startswith("hawkes_")]
     known = {family.name + ending for family in ours for ending in endings[family.type]}
-    assert set(re.findall(r"\bhawkes_(?!core)[a-z_]+", TEXT)) <= known
+    assert set(re.findall(r"\bhawkes_(?!core|stream)[a-z_]+", TEXT)) <= known
     page = PAGE.read_text("utf-8")
     assert not [f.name for f in ours if f"`{f.name}{endings[f.type][0]}`" not in page]
     assert re.findall(r"^\| `(Hawkes\w+)`", page, re.MULTILINE) == ALARMS

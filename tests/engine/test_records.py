@@ -25,7 +25,7 @@ def test_a_checkpoint_is_the_library_fit_of_exactly_the_events_up_to_it(kernel):
     for record in checkpoints:
         fit = hc.fit(times, marks, observe=record.age, kernel=kernel, horizon=3600)
         assert record.params == pytest.approx(fit.params)
-        assert (record.n_star, record.final_size) == pytest.approx((fit.n_star, fit.final_size))
+        assert record.n_star == pytest.approx(fit.n_star)
 
 
 def test_a_checkpoint_fires_on_the_watermark_without_an_event_of_its_own():

@@ -16,7 +16,7 @@ NOW, DAY = 1.7e9, 86400.0
 def settled(events, **options):
     records = of_kind(replay(events, **options)[0], "checkpoint", "final")
     assert records
-    return sorted(records, key=lambda record: record.id)
+    return sorted(records, key=lambda record: (record.cascade_id, record.time))
 
 
 def test_disorder_within_the_lateness_gives_the_same_checkpoints():

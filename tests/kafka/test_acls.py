@@ -1,4 +1,4 @@
-"""The table of ACLs in docs/connections.md: each row is enough, and each right in it is needed."""
+"""The table of ACLs in docs/reference/connections.md: each row is enough, and each right in it is needed."""
 
 import asyncio
 import re
@@ -18,7 +18,7 @@ from tests.servers.launch import redis_server
 
 pytestmark = pytest.mark.cluster
 
-PAGE = Path(__file__).parents[2] / "docs/connections.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/connections.md"
 EVENTS = [b'{"cascade_id":"a","time":%d,"followers":50}' % (10**9 + n) for n in range(8)]
 
 

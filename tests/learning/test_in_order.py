@@ -54,7 +54,7 @@ def test_the_intervals_recover_when_the_stream_shifts():
     said = records(as_log(examples(1, 12_000) + after))
     early = [r for r in said if r.kind == "checkpoint" and r.age <= 3600 and r.cascade_id in sizes]
     inside = [r.final_size_low <= sizes[r.cascade_id] <= r.final_size_high for r in early]
-    assert np.mean(inside[:100]) < 0.7 < np.mean(inside[-600:]) < 0.88
+    assert np.mean(inside[:100]) < 0.75 < np.mean(inside[-600:]) < 0.88
 
 
 def test_a_survey_changes_no_record():

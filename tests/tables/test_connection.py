@@ -132,7 +132,7 @@ def test_tls_to_a_plain_port_is_named(plain, impatient):
 
 
 def test_the_documented_acl_is_enough_and_another_prefix_is_refused(plain, hawkes):
-    docs = (Path(__file__).parents[2] / "docs/connections.md").read_text("utf-8")
+    docs = (Path(__file__).parents[2] / "docs/reference/connections.md").read_text("utf-8")
     rule = re.search(r"^ACL SETUSER .*", docs, re.MULTILINE)[0].replace("PASSWORD", "sesame")
     user = replace(plain, redis_user="hawkes", redis_password="sesame")
     with connect(plain) as admin:

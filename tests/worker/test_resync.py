@@ -120,7 +120,7 @@ def test_other_settings_are_refused_and_reset_rebuilds_under_new_ids(run, hawkes
         assert shown == ["0", "7", "1", "6", "0", "0", "0", "0", "1", "2001-09-09", "01:46:45"]
         assert "--yes" in hawkes("state", "reset", check=False).stderr
         hawkes("state", "reset", "--yes")
-        assert not rig.client.keys(f"{{{rig.settings.prefix}:*")
+        assert not rig.client.keys(f"{{{rig.settings.prefix}:[0-9t]*")
         await rig.catch_up(await rig.owner(kernel="exponential"))
         assert ["c" in r["params"] for r in await rig.records()] == [True, True, False, False]
 

@@ -46,11 +46,7 @@ def predictions(
     median, low, high = observed + is_open * whole(quantiles[:, [MEDIAN, LOW, HIGH]]).T
     size = median
     if model.layer is not None:
-        moved = (
-            getattr(model.layer, "trust", 1.0)
-            * is_open
-            * (best_guess(quantiles, observed) - median)
-        )
+        moved = model.trust * is_open * (best_guess(quantiles, observed) - median)
         size = np.round(median + moved)
         # Sizes are whole, so keeping both ends would cover over 80%. An end stays only if
         # the interval holds most of its probability.
