@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 # Faust has no wheel for Linux on Arm, and Numba has none for Macs with an Intel processor.
 PLATFORMS := Linux-x86_64 Darwin-arm64
 
-.PHONY: install demo test test-cluster test-slow lint bench chaos
+.PHONY: install demo test test-cluster lint bench chaos
 
 install: $(INSTALLED)
 
@@ -19,13 +19,10 @@ demo: install
 	$(BIN)/hawkes demo $(ARGS)
 
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal -m 'not cluster and not slow' $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not cluster' $(ARGS)
 
 test-cluster: install
-	$(BIN)/pytest -n 2 --dist loadfile -m 'cluster and not slow' $(ARGS)
-
-test-slow: install
-	$(BIN)/pytest -m slow $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m cluster $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""python -m benchmarks.accuracy: the tables of docs/reference/accuracy.md, on cascades not designed on."""
+"""python -m benchmarks.accuracy: the manual's accuracy tables, on cascades not designed on."""
 
 import math
 import time

@@ -4,7 +4,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
 from benchmarks.measuring import HAWKES, Row, real_log, seconds, spell
 from benchmarks.workers import send, services, watch, worker
@@ -32,6 +34,7 @@ def run() -> Iterator[Row]:
         _quietly(*HAWKES, "simulate", "--posts=150000", "--duration=1d", "--output", simulated)
         for path in (viral, simulated):
             yield from _through_kafka(path)
+            yield _cost_of_learning(path)
 
 
 def _quietly(*command: str | Path) -> None:
@@ -49,3 +52,16 @@ def _through_kafka(path: Path) -> Iterator[Row]:
             theirs = float(subprocess.check_output([*command, str(len(log))]))
             what = f"A worker on {path.name.partition('.')[0]}, against {title}"
             yield Row(what, f"{ours:,.0f}/s", f"{theirs:,.0f}/s", f"{ours / theirs:.2f}")
+
+
+def _cost_of_learning(path: Path) -> Row:
+    rates: dict[bool, list[float]] = {True: [], False: []}
+    with services() as settings, read_log([str(path)]) as log:
+        for run, learn in enumerate([True, False] * 3):
+            own = replace(settings, prefix=f"run{run}", learn=learn)
+            messages = send(own, log, complete=True)
+            with worker(own) as process:
+                rates[learn].append(messages / watch(own, process, messages).seconds)
+    on, off = median(rates[True]), median(rates[False])
+    what = f"A worker on {path.name.partition('.')[0]}, against one with `--learn off`"
+    return Row(what, f"{on:,.0f}/s", f"{off:,.0f}/s", f"{on / off:.2f}")

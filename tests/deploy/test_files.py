@@ -38,7 +38,9 @@ def of_kind(kind):
 
 
 def run(*command):
-    if not shutil.which(command[0]):
+    if named := os.environ.get(f"HAWKES_TEST_{command[0].upper()}"):
+        command = (named, *command[1:])
+    elif not shutil.which(command[0]):
         pytest.skip(f"{command[0]} is not installed")
     env = {name: value for name, value in os.environ.items() if not name.startswith("HAWKES_")}
     result = subprocess.run(command, capture_output=True, text=True, env=env)

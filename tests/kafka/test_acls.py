@@ -1,4 +1,4 @@
-"""The table of ACLs in docs/reference/connections.md: each row is enough, and each right in it is needed."""
+"""The manual's table of ACLs: each row is enough, and each right in it is needed."""
 
 import asyncio
 import re
