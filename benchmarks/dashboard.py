@@ -1,90 +1,89 @@
-"""The dashboard's board with 100,000 open cascades, against an object for each record."""
+"""The dashboard's history with a million cascades, against an object for each in memory."""
 
 import heapq
-import tracemalloc
-from collections.abc import Callable, Iterator
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing
 from itertools import islice
+from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from benchmarks.measuring import Row, compared, seconds
+from pipeline.posts import Post
 from pipeline.records import Prediction
 from pipeline.web.board import Board, Query, listed
+from pipeline.web.history import History
 
-_CASCADES, _RECORDS, _PAGE = 100_000, 8, 25
-_Objects = dict[str, list[Prediction]]
+_CASCADES, _PAGE = 1_000_000, 25
+_decode = msgspec.json.Decoder(Prediction).decode
 
 
 def run() -> Iterator[Row]:
-    board, objects = Board(), _Objects()
-    batches = list(_batches())
-    reading = seconds(lambda: _fill_board(board, iter(batches)), repeats=1)
-    plain = seconds(lambda: _fill_objects(objects, iter(batches)), repeats=1)
-    what = "Dashboard: reading 800,000 records of 100,000 cascades, against an object for each"
-    yield compared(what, reading, plain, "s")
+    with tempfile.TemporaryDirectory() as folder:
+        path, plain, ours, theirs = Path(folder, "history"), list[Prediction](), 0.0, 0.0
+        with closing(History(path)) as history:
+            board = Board(history)
+            for batch in _batches():
+                started = time.perf_counter()
+                board.add(batch)
+                middle = time.perf_counter()
+                plain += map(_decode, batch)
+                ours, theirs = ours + middle - started, theirs + time.perf_counter() - middle
+        yield compared(
+            "Dashboard: storing a million posts, against decoding them", ours, theirs, "s"
+        )
+        started = time.perf_counter()
+        with closing(History(path)) as history:
+            board = Board(history)
+            opening = time.perf_counter() - started
+            yield compared("Opening that history, against the same", opening, theirs, "s")
+            yield from _pages(board, plain)
 
+
+def _pages(board: Board, plain: list[Prediction]) -> Iterator[Row]:
     def page(query: Query) -> float:
         return seconds(lambda: msgspec.json.encode([*map(listed, board.rank(query)[0])]))
 
-    def plain_page() -> bytes:
-        latest = (records[-1] for records in objects.values())
-        return msgspec.json.encode(heapq.nlargest(_PAGE, latest, lambda one: one.final_size))
+    def plain_page(word: str) -> bytes:
+        found = (one for one in plain if not word or word in str((one.post or Post()).text))
+        return msgspec.json.encode(heapq.nlargest(_PAGE, found, lambda one: one.final_size))
 
-    baseline = seconds(plain_page)
     for what, query in (
-        ("A page by forecast size, against a heap over those objects", Query(limit=_PAGE)),
-        ("A page by growth, against the same", Query("growth", limit=_PAGE)),
-        ("A search, against the same", Query(q="777", limit=_PAGE)),
+        ("A page by forecast", Query(limit=_PAGE)),
+        ("By rising", Query("rising", limit=_PAGE)),
+        ("By overperformance", Query("overperformance", limit=_PAGE)),
+        ("A search for a rare word", Query(q="w7777", limit=_PAGE)),
+        ("For a word that a fifth of the posts have", Query(q="w9", limit=_PAGE)),
+        ("For part of an id", Query(q="777777", limit=_PAGE)),
     ):
-        yield compared(what, page(query), baseline, "s")
-    batches.clear()
-    objects.clear()
-    ours = _megabytes(lambda: _fill_board(Board(), _batches()))
-    theirs = _megabytes(lambda: _fill_objects({}, _batches()))
-    yield compared("Its memory, against those objects'", ours, theirs, " MB")
-
-
-def _fill_board(board: Board, batches: Iterator[list[bytes]]) -> Board:
-    for batch in batches:
-        board.add(batch)
-    return board
-
-
-def _fill_objects(objects: _Objects, batches: Iterator[list[bytes]]) -> _Objects:
-    decode = msgspec.json.Decoder(Prediction).decode
-    for batch in batches:
-        for record in map(decode, batch):
-            objects.setdefault(record.cascade_id, []).append(record)
-    return objects
+        baseline = seconds(lambda: plain_page(query.q), 1)  # noqa: B023
+        yield compared(f"{what}, against a pass over the objects", page(query), baseline, "s")
 
 
 def _batches() -> Iterator[list[bytes]]:
-    sizes = (20 + 10 * np.random.default_rng(0).pareto(1.0, _CASCADES)).round().tolist()
+    """Each post has 20 words, whose frequencies fall as a language's do. A quarter are open."""
+    rng = np.random.default_rng(0)
+    sizes = (20 + 10 * rng.pareto(1.0, _CASCADES)).round().tolist()
     values = (
-        msgspec.json.encode(_record(number, step, size))
-        for step in range(_RECORDS)
+        msgspec.json.encode(_record(number, size, 50_000 ** rng.random(20)))
         for number, size in enumerate(sizes)
     )
     while batch := list(islice(values, 2000)):
         yield batch
 
 
-def _record(number: int, step: int, size: float) -> Prediction:
-    name, age = f"at://did:plc:{number:024}/app.bsky.feed.post/3kabcdefghijk", 60.0 * (step + 1)
+def _record(number: int, size: float, words: np.ndarray) -> Prediction:
+    name = f"at://did:plc:{number:024}/app.bsky.feed.post/3kabcdefghijk"
     x = 1 / (3 + number % 89)  # As many digits as a real number has.
+    post = Post(" ".join(f"w{word}" for word in words.astype(int).tolist()), f"u{number % 200_000}")
+    kind: Any = "final" if number % 4 else "checkpoint"
     return Prediction(
-        *(1, f"{number:016x}{step:016x}", "running", name, 1.7e9 + x + age, age, 5 + step),
+        *(1, f"{number:032x}", kind, name, 1.7e9 + number, 300.0, 9),
         *(x, x, x / 2, 2 * x, size, size - 5, 2 * size),
         dict.fromkeys(("kappa", "beta", "c", "theta", "rho"), x),
-        *("untrained", [], size, {"1h": size, "1d": size}, {"100": x, "1000": x}, x),
+        *("untrained", [], size, {"1h": size, "1d": size}, {"100": x, "1000": x}, x, post),
     )
-
-
-def _megabytes(build: Callable[[], object]) -> float:
-    tracemalloc.start()
-    kept = build()
-    size = tracemalloc.get_traced_memory()[0]
-    tracemalloc.stop()
-    del kept
-    return size / 1e6

@@ -1,6 +1,7 @@
 """From keyword arguments to settings. No variable and no settings file is read."""
 
 import difflib
+import json
 from collections.abc import Mapping
 from dataclasses import fields
 from datetime import timedelta
@@ -13,7 +14,7 @@ from hawkes_stream._errors import SettingError, raising
 from pipeline.settings import ENGINE, Settings
 from pipeline.sources.options import PARSERS, ReadOptions
 
-_SETTINGS = (*ENGINE, "ahead", "sizes", "alerts", "sample_size")
+_SETTINGS = (*ENGINE, "ahead", "sizes", "alerts", "watchlists", "keep_text", "sample_size")
 
 
 def parse(
@@ -48,6 +49,8 @@ def parse(
 
 def _text(name: str, value: Any) -> str:
     """As it would be written on the command line."""
+    if isinstance(value, Mapping) and name == "watchlists":
+        return json.dumps(dict(value), default=list)
     if isinstance(value, Mapping):
         value = [f"{title}: {rule}" for title, rule in value.items()]
     if isinstance(value, np.timedelta64):

@@ -26,3 +26,11 @@ def rough_duration(seconds: float) -> str:
     """In the largest unit of which it has at least two."""
     step = next(unit for unit in (86400, 3600, 60, 1) if seconds >= 2 * unit or unit == 1)
     return name_duration(round(seconds / step) * step)
+
+
+def spell_age(seconds: float) -> str:
+    """Roughly, for people."""
+    for unit, length in (("d", 86400), ("h", 3600)):
+        if seconds >= length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds // 60:.0f} min" if seconds >= 60 else f"{max(seconds, 1):.0f} s"

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pipeline.posts import About
+
 
 @dataclass(frozen=True, slots=True)
 class Events:
@@ -33,6 +35,7 @@ class Events:
     """1 for the original post, and 0 for a repost."""
     raw: Sequence[bytes] | None = None
     """The messages as received, for dead letters."""
+    about: Sequence[About | None] | None = None
 
     def __len__(self) -> int:
         return len(self.time)

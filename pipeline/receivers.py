@@ -2,7 +2,11 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import Literal, get_args
 from urllib.parse import urlsplit
+
+Kind = Literal["webhook", "slack", "discord", "teams"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
 
 _NAME = r"[A-Za-z0-9_.-]{1,40}"
 _BETWEEN = re.compile(rf"[\s,]*\s|,(?=(?:{_NAME}=)?https?://)", re.IGNORECASE)
@@ -12,11 +16,11 @@ _BETWEEN = re.compile(rf"[\s,]*\s|,(?=(?:{_NAME}=)?https?://)", re.IGNORECASE)
 class Receiver:
     name: str
     """Its position is stored under this, so that the URL can change."""
-    slack: bool
+    kind: Kind
     url: str = field(repr=False)
 
 
-def parse_receivers(text: str, kind: str) -> list[Receiver]:
+def parse_receivers(text: str, kind: Kind) -> list[Receiver]:
     """Those of the setting `kind`, which is also the name of one that has none."""
     receivers = []
     for number, part in enumerate(filter(None, _BETWEEN.split(text)), 1):
@@ -27,8 +31,18 @@ def parse_receivers(text: str, kind: str) -> list[Receiver]:
                 f"write receiver {number} as https://HOST/PATH or NAME=https://HOST/PATH, in "
                 "ASCII; a name is up to 40 letters, digits, dots, dashes and underscores"
             )
-        receivers.append(Receiver(name, kind == "slack", url))
+        receivers.append(Receiver(name, kind, url))
     return receivers
+
+
+def parse_caps(text: str) -> dict[str, int | None]:
+    """By receiver, and under "" for each chat that is not named. None is no cap."""
+    caps = {}
+    for part in text.split(","):
+        if not (match := re.fullmatch(rf"(?:({_NAME})=)?([0-9]{{1,6}}|none)", part.strip())):
+            raise ValueError(f"write {part!r} as 20, none, or NAME=20")
+        caps[match[1] or ""] = None if match[2] == "none" else int(match[2])
+    return caps
 
 
 def _is_url(text: str) -> bool:

@@ -4,10 +4,12 @@ from typing import Literal
 
 import msgspec
 
+from pipeline.posts import Post
+
 SCHEMA = 1
 
 
-class Prediction(msgspec.Struct, gc=False):
+class Prediction(msgspec.Struct, gc=False, omit_defaults=True):
     """A message of the predictions topic. docs/reference/messages.md describes each field."""
 
     schema: int
@@ -31,11 +33,14 @@ class Prediction(msgspec.Struct, gc=False):
     size_in: dict[str, float]
     p_pass: dict[str, float]
     p_double: float
+    post: Post | None = None
 
 
-class Alert(Prediction, gc=False):
+class Alert(Prediction, gc=False, kw_only=True):
     """A message of the alerts topic: the forecast that raised it, with a kind and id of its own."""
 
     kind: Literal["alert"]  # type: ignore[assignment]
     rule: str
     prediction_id: str
+    to: tuple[str, ...] = ()
+    target: int | None = None

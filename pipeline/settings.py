@@ -1,6 +1,7 @@
 """Every setting, declared once. A flag wins over a HAWKES_* variable, and that over hawkes.toml."""
 
 import difflib
+import json
 import os
 import re
 import tomllib
@@ -11,11 +12,14 @@ from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import urlsplit
 
+import msgspec
+
+from pipeline.conditions import NAME, checked_phrases
 from pipeline.durations import name_duration, parse_duration
 from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
-from pipeline.receivers import parse_receivers
-from pipeline.rules import DEFAULT_RULES, Rule, parse_rules
+from pipeline.receivers import KINDS, parse_caps, parse_receivers
+from pipeline.rules import DEFAULT_RULES, STARTER_RULE, Rule, parse_rules
 
 _MAX_HORIZON = 366 * 86400.0  # The slowest rate of the power law's mixture holds to a year.
 
@@ -106,7 +110,12 @@ def _url(*schemes: str) -> Callable[[str], str]:
 
 
 def _receivers(text: str) -> str:
-    parse_receivers(text, "")
+    parse_receivers(text, "webhook")
+    return text
+
+
+def _caps(text: str) -> str:
+    parse_caps(text)
     return text
 
 
@@ -134,6 +143,18 @@ def _or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return lambda text: None if text.lower() == "auto" else parse(text)
 
 
+def _watchlists(text: str) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    try:
+        lists = msgspec.json.decode(text, type=dict[str, list[str]])
+    except msgspec.DecodeError:
+        raise ValueError(
+            'each watchlist is a name and a list of texts: brands = ["acme"]'
+        ) from None
+    if odd := [name for name in lists if not re.fullmatch(NAME, name)]:
+        raise ValueError(f"{odd[0]!r} may hold only 40 letters, digits, dashes and underscores")
+    return tuple((name, checked_phrases(entries)) for name, entries in lists.items())
+
+
 def _prefix(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", text):
         raise ValueError(f"{text!r} may hold only letters, digits, dots, dashes and underscores")
@@ -156,7 +177,12 @@ class Settings:
         _or_auto(_some_time),
         "How long the topics that get created keep a message; auto is two horizons, 14d at least.",
     )
-    data: str = _setting("", _path, "Folder in which `up` keeps its topics, state and models.")
+    data: str = _setting(
+        "", _path, "Folder for the dashboard's history, and all else that `up` keeps."
+    )
+    history: float = _setting(
+        "30d", _some_time, "How long the dashboard keeps a cascade after its last record."
+    )
     servers: str = _setting(
         "auto",
         _one_of("auto", "real", "embedded"),
@@ -216,6 +242,18 @@ class Settings:
     slack: str = _setting(
         "", _receivers, "The same, for Slack's messages. Prefer HAWKES_SLACK.", secret=True
     )
+    discord: str = _setting(
+        "", _receivers, "The same, for Discord's. Prefer HAWKES_DISCORD.", secret=True
+    )
+    teams: str = _setting(
+        "", _receivers, "The same, for a workflow of Teams. Prefer HAWKES_TEAMS.", secret=True
+    )
+    caps: str = _setting(
+        "12",
+        _caps,
+        "Alerts an hour for each chat, and NAME=N for any receiver; the rest are a digest.",
+    )
+    digest_every: float = _setting("15m", _some_time, "How long an alert waits for its digest.")
     webhook_timeout: float = _setting("10s", _some_time, "How long a receiver has to answer.")
     dashboard_url: str = _setting("", _dashboard, "The dashboard's address, for links in alerts.")
     replay_age: float = _setting(
@@ -260,6 +298,10 @@ class Settings:
     alerts: tuple[Rule, ...] = _setting(
         DEFAULT_RULES, parse_rules, "Alert rules, with semicolons between them; or none."
     )
+    watchlists: tuple[tuple[str, tuple[str, ...]], ...] = _setting(
+        "{}", _watchlists, 'Named lists of words and accounts, as JSON: {"brands": ["acme"]}.'
+    )
+    keep_text: bool = _setting("on", _switch, "Keep the words, authors and links of posts.")
     model: str = _setting("", str, "A model file from `hawkes train`. Workers then do not learn.")
     learn: bool = _setting("on", _switch, "Learn from the stream as it goes.")
     sample_size: int = _setting("5000", _whole(40), "How many cascades are learned from.")
@@ -276,21 +318,40 @@ class Settings:
                 f"({name_duration(self.horizon)}); drop it, or raise --horizon"
             )
         values: Any = {field.name: getattr(self, field.name) for field in fields(EngineConfig)}
-        return EngineConfig(**values | {"checkpoints": ages})
+        try:
+            rules = tuple(rule.filled(dict(self.watchlists)) for rule in self.alerts)
+        except ValueError as error:
+            raise UserError(f"--alerts: {error}") from None
+        return EngineConfig(**values | {"checkpoints": ages, "alerts": rules})
 
 
 ENGINE = ("checkpoints", "horizon", "lateness", "min_events", "kernel", "remember_closed")
-FORECASTS = ("ahead", "sizes", "alerts", "model")
+FORECASTS = ("ahead", "sizes", "alerts", "watchlists", "keep_text", "model")
 LEARNING = ("learn", "sample_size", "retrain_every")
 HTTP = ("host", "token", "no_token")
 WORKER = ("idle_ticks", "check_keys", "metrics_port", "stuck_after", "log_format", *HTTP)
-DELIVERY = ("webhook", "slack", "webhook_timeout", "dashboard_url", "replay_age", "send_replays")
+DELIVERY = (
+    *KINDS,
+    "caps",
+    "digest_every",
+    "webhook_timeout",
+    "dashboard_url",
+    "replay_age",
+    "send_replays",
+)
 KAFKA = ("kafka", "prefix", "partitions", "replicas", "retention")
 BLUESKY = tuple(s.name for s in fields(Settings) if s.name.startswith("bluesky_"))
 KAFKA_SECURITY = tuple(s.name for s in fields(Settings) if s.name.startswith("kafka_"))
 REDIS_SECURITY = tuple(s.name for s in fields(Settings) if s.name.startswith("redis_"))
 SECURITY = (*KAFKA_SECURITY, *REDIS_SECURITY)
 _PASSWORDS = ("kafka_password", "redis_password", "redis_sentinel_password")
+
+
+def with_starter_rule(settings: Settings) -> Settings:
+    """Unless the user has given rules, add one that needs no knowledge of the stream's sizes."""
+    if settings.alerts is not Settings.alerts:  # By identity, as given ones may equal the default.
+        return settings
+    return replace(settings, alerts=settings.alerts + parse_rules(STARTER_RULE))
 
 
 def without_security(settings: Settings) -> Settings:
@@ -332,6 +393,7 @@ def as_variables(settings: Settings) -> dict[str, str]:
         return f"{Decimal(repr(value)):f}" if isinstance(value, float) else str(value)
 
     spelled = {s.name.upper(): spell(getattr(settings, s.name)) for s in fields(Settings)}
+    spelled["WATCHLISTS"] = json.dumps(dict(settings.watchlists))
     for name in ("replicas", "retention"):
         if getattr(settings, name) is None:
             spelled[name.upper()] = "auto"
@@ -361,6 +423,8 @@ def _read_file(path: Path) -> dict[str, str]:
             raise UserError(f"{path}: unknown key {key!r}; {hint}")
         if name == "alerts" and isinstance(value, dict):
             value = [f"{title}: {rule}" for title, rule in value.items()]
+        if name == "watchlists" and not isinstance(value, str):
+            value = json.dumps(value, default=repr)
         if name in _PASSWORDS and not isinstance(value, str):
             raise UserError(f"{name} in {path}: put it in quotes")
         parts = value if isinstance(value, list) else [value]

@@ -29,7 +29,7 @@ def notify(
     # The usual error for a stray argument would repeat it, and a webhook's URL is a secret.
     stray: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
 ) -> None:
-    """Send alerts to webhooks, generic or Slack's. A receiver that is down loses none."""
+    """Send alerts to Slack, Discord, Teams or a webhook. A receiver that is down loses none."""
     from pipeline.delivery.notifier import deliver, receivers_of
     from pipeline.jobs.running import log_to_stderr, until_stopped
     from pipeline.kafka.outages import outages_explained

@@ -85,7 +85,7 @@ def demo(
 
 
 @with_settings(
-    *("data", "servers", *KAFKA, "redis"),
+    *("data", "history", "servers", *KAFKA, "redis"),
     *(*WORKER, *ENGINE, *FORECASTS, *LEARNING, *DELIVERY, *BLUESKY),
 )
 @with_reading
@@ -121,9 +121,14 @@ def up(
     run_up(settings, Feed(sources or (), reading, speed, complete), port, worker)
 
 
-@with_settings("kafka", "redis", "prefix", "log_format", *HTTP, *SECURITY)
+@with_settings(
+    *("kafka", "redis", "prefix", "data", "history", "watchlists", "keep_text"),
+    "log_format",
+    *HTTP,
+    *SECURITY,
+)
 def serve(settings: Settings, port: _Port = 8000) -> None:
-    """Serve the dashboard and its API. It only reads, and runs beside any number of workers."""
+    """Serve the dashboard and its API. It runs beside any number of workers."""
     from pipeline.jobs.running import log_to_stderr, until_stopped
 
     log_to_stderr(settings.log_format)
@@ -145,7 +150,7 @@ def worker(settings: Settings) -> None:
     run_worker(settings)
 
 
-@with_settings(*KAFKA, "horizon", "log_format", *BLUESKY, *KAFKA_SECURITY)
+@with_settings(*KAFKA, "horizon", "keep_text", "log_format", *BLUESKY, *KAFKA_SECURITY)
 @with_reading
 def ingest(
     settings: Settings,

@@ -8,15 +8,17 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import aiohttp
 import redis
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from xxhash import xxh3_128_hexdigest
 
 from pipeline.delivery import metrics
 from pipeline.delivery.ledger import Ledger, Position
-from pipeline.delivery.payloads import generic_body, read_alert, slack_body
+from pipeline.delivery.payloads import Read, alert_body, digest_body, read_alert
 from pipeline.delivery.posting import Failure, pause, post, route
 from pipeline.kafka.dead_letters import dead_letter
 from pipeline.kafka.offsets import Log, fingerprint
@@ -25,9 +27,10 @@ from pipeline.kafka.security import client_options
 from pipeline.kafka.tail import stop_consumer
 from pipeline.kafka.topics import ALERTS, DEAD_LETTERS, FETCH_OPTIONS, topic_name
 from pipeline.network.proxies import through
-from pipeline.receivers import Receiver
+from pipeline.receivers import Receiver, parse_caps
 from pipeline.retries import persist
 from pipeline.settings import Settings
+from pipeline.tables.deletions import Deletions
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -36,7 +39,7 @@ _LOOK_EVERY = 2.0
 _REFUSALS = 3  # A receiver that is being deployed can answer 404 for a moment.
 _AHEAD = 600.0  # Only a log played faster than life is further ahead of the wall clock.
 _DRAIN_SECONDS = 10.0
-_SLACK_SECONDS = 1.0  # Slack takes one message a second from a webhook.
+_CHAT_SECONDS = 1.0  # Slack takes one message a second from a webhook, and the others a few.
 
 
 def is_replay(event_time: float, published: float, replay_age: float) -> bool:
@@ -64,8 +67,12 @@ class Courier:
         self._positions: dict[int, Position] = {}
         self._saving = asyncio.Lock()
         self._failing_since = math.inf
-        self._spacing = _SLACK_SECONDS * receiver.slack
-        self._quiet_until = 0.0
+        is_chat, caps = receiver.kind != "webhook", parse_caps(shared.settings.caps)
+        self._spacing = _CHAT_SECONDS * is_chat
+        usual = (parse_caps(Settings.caps) | caps)[""] if is_chat else None
+        self._cap = caps.get(receiver.name, usual)
+        self._deletions = Deletions(shared.redis, shared.settings.prefix)
+        self._quiet_until = self._no_digest_until = 0.0
         self.looked_at = time.monotonic()
         """When Kafka and Redis last answered."""
         self.ready = False
@@ -168,6 +175,7 @@ class Courier:
                         replays += outcome == "replay"
                 if fetched:
                     await self._save()
+                await self._send_digest()
                 if replays:
                     said = "%s: alerts of a replay skipped: %d. --send-replays on sends them."
                     log.info(said, self.name, replays)
@@ -182,46 +190,80 @@ class Courier:
         except ValueError as error:
             await self._set_aside(record, f"not an alert: {error}")
             return "invalid"
+        if alert.to and self.name not in alert.to:
+            return "elsewhere"
         replay = is_replay(alert.time, record.timestamp / 1000, settings.replay_age)
         if replay and not settings.send_replays:
             return "replay"
         if await _stored(self._ledger.was_sent, alert.id):
             return "repeat"
-        if self._receiver.slack:
-            body = slack_body(alert, settings.dashboard_url)
-        else:
-            body = generic_body(alert, whole, settings.dashboard_url)
+        if self._cap is not None and await _stored(self._ledger.sent_this_hour) >= self._cap:
+            await _stored(self._ledger.fold, alert.id, record.value)
+            return "folded"
+        shown = await self._undeleted((alert, whole))
+        body = alert_body(self._receiver.kind, *shown, settings.dashboard_url)
+
+        async def passed() -> None:
+            self._pass(record)
+            await self._save(alert.id)
+
+        if cause := await self._deliver(alert.id, body, passed):
+            await self._set_aside(record, cause)
+        return "refused" if cause else "sent"
+
+    async def _send_digest(self) -> None:
+        settings = self._settings
+        if time.monotonic() < self._no_digest_until:
+            return
+        if not (folded := await _stored(self._ledger.folded, settings.digest_every)):
+            return
+        key = xxh3_128_hexdigest(b"\n".join(folded))
+        alerts = [await self._undeleted(read_alert(value)) for value in folded]
+        body = digest_body(self._receiver.kind, key, alerts, settings.dashboard_url)
+        if cause := await self._deliver(key, body, partial(_stored, self._ledger.unfold, folded)):
+            log.error("%s: a digest was %s. Its alerts wait for the next.", self.name, cause)
+            self._no_digest_until = time.monotonic() + settings.digest_every
+
+    async def _undeleted(self, read: Read) -> Read:
+        """An alert can wait long enough for its post to be deleted."""
+        alert, whole = read
+        if alert.post is not None and await _stored(self._deletions.has, alert.cascade_id):
+            alert.post = None
+            del whole["post"]
+        return read
+
+    async def _deliver(
+        self, key: str, body: bytes, then: Callable[[], Awaitable[None]]
+    ) -> str | None:
+        """Until it is taken, and `then` has stored that. Returns the cause of a lasting refusal."""
+
+        async def attempt() -> Failure | None:
+            failure = await post(self._shared.session, self._receiver.url, key, body)
+            # Counted from the answer, since only then has the receiver surely counted the request.
+            self._keep_quiet(max(self._spacing, failure.asked if failure else 0.0))
+            if failure is None:
+                await then()
+            return failure
+
         failures = refusals = 0
         try:
-            while failure := await self._in_turn(record, alert.id, body):
+            while True:
+                await asyncio.sleep(self._quiet_until - time.monotonic())
+                if (failure := await _finishing(attempt())) is None:
+                    return None
                 failures, refusals = failures + 1, refusals + failure.refused
                 metrics.FAILURES.labels(self.name).inc()
                 if refusals == _REFUSALS:
-                    await self._set_aside(record, f"refused by {self.name}: {failure.cause}")
-                    return "refused"
+                    return f"refused by {self.name}: {failure.cause}"
                 self._failing_since = min(self._failing_since, time.monotonic())
                 wait = pause(failures, max(failure.asked, self._spacing))
                 log.warning("%s: %s. Trying again in %.1f s.", self.name, failure.cause, wait)
                 self._keep_quiet(wait)
         finally:
             self._failing_since = math.inf
-        return "sent"
 
     def _keep_quiet(self, seconds: float) -> None:
         self._quiet_until = max(self._quiet_until, time.monotonic() + seconds)
-
-    async def _in_turn(self, record: ConsumerRecord, alert_id: str, body: bytes) -> Failure | None:
-        await asyncio.sleep(self._quiet_until - time.monotonic())
-        return await _finishing(self._attempt(record, alert_id, body))
-
-    async def _attempt(self, record: ConsumerRecord, alert_id: str, body: bytes) -> Failure | None:
-        failure = await post(self._shared.session, self._receiver.url, alert_id, body)
-        # Counted from the answer, since only then has the receiver surely counted the request.
-        self._keep_quiet(max(self._spacing, failure.asked if failure else 0.0))
-        if failure is None:
-            self._pass(record)
-            await self._save(alert_id)
-        return failure
 
     async def _set_aside(self, record: ConsumerRecord, cause: str) -> None:
         place = (record.topic, record.partition, record.offset)

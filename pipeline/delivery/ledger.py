@@ -28,6 +28,12 @@ if ARGV[2] then
 end
 redis.call('SET', KEYS[1], ARGV[1])
 """
+# KEYS: sent, folded. ARGV: a time too early to count against the cap, the id, now, the alert.
+_FOLD = """
+redis.call('ZADD', KEYS[2], ARGV[3], ARGV[4])
+redis.call('ZADD', KEYS[1], ARGV[1], ARGV[2])
+"""
+_HOUR, _DIGEST = 3600.0, 1000
 
 
 class Position(NamedTuple):
@@ -47,8 +53,9 @@ class Ledger:
 
     def __init__(self, client: redis.Redis, prefix: str, receiver: str) -> None:
         self._client: Any = client
-        self._position, self._sent, self._lease = (
-            f"{{{prefix}:delivery}}:{receiver}:{part}" for part in ("position", "sent", "lease")
+        self._position, self._sent, self._lease, self._folded = (
+            f"{{{prefix}:delivery}}:{receiver}:{part}"
+            for part in ("position", "sent", "lease", "folded")
         )
         self._holder = uuid.uuid4().hex
 
@@ -75,6 +82,22 @@ class Ledger:
 
     def was_sent(self, alert_id: str) -> bool:
         return self._client.zscore(self._sent, alert_id) is not None
+
+    def sent_this_hour(self) -> int:
+        return int(self._client.zcount(self._sent, time.time() - _HOUR, "+inf"))
+
+    def fold(self, alert_id: str, alert: bytes) -> None:
+        """Keep it for the next digest."""
+        now = time.time()
+        self._client.eval(_FOLD, 2, self._sent, self._folded, now - 2 * _HOUR, alert_id, now, alert)
+
+    def folded(self, waited: float) -> list[bytes]:
+        """The alerts of a digest, once the oldest has waited so long."""
+        due = self._client.zcount(self._folded, "-inf", time.time() - waited)
+        return list(self._client.zrange(self._folded, 0, _DIGEST - 1)) if due else []
+
+    def unfold(self, alerts: list[bytes]) -> None:
+        self._client.zrem(self._folded, *alerts)
 
     def save(self, positions: Mapping[int, Position], sent: str | None) -> None:
         stored = msgspec.json.encode({"layout": LAYOUT, "partitions": positions})

@@ -4,7 +4,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollecto
 
 REGISTRY = CollectorRegistry()
 ProcessCollector(registry=REGISTRY)
-OUTCOMES = ("sent", "repeat", "replay", "refused", "invalid")
+OUTCOMES = ("sent", "repeat", "replay", "refused", "invalid", "folded", "elsewhere")
 
 
 def _counter(name: str, meaning: str, *labels: str) -> Counter:

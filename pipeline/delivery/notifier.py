@@ -18,7 +18,7 @@ from pipeline.kafka.producer import Producer, open_producer
 from pipeline.kafka.topics import ALERTS, count_partitions, topic_name
 from pipeline.network.health import vitals
 from pipeline.network.listening import listening
-from pipeline.receivers import Receiver, parse_receivers
+from pipeline.receivers import KINDS, Receiver, parse_caps, parse_receivers
 from pipeline.retries import persist
 from pipeline.settings import Settings
 from pipeline.tables.connection import connect
@@ -27,12 +27,17 @@ log = logging.getLogger(__name__)
 
 
 def receivers_of(settings: Settings) -> list[Receiver]:
-    found = parse_receivers(settings.webhook, "webhook") + parse_receivers(settings.slack, "slack")
+    found = [one for kind in KINDS for one in parse_receivers(getattr(settings, kind), kind)]
     if not found:
-        raise UserError("there is no receiver; set HAWKES_WEBHOOK or HAWKES_SLACK to a URL")
+        raise UserError(
+            "there is no receiver; set HAWKES_WEBHOOK or HAWKES_SLACK (or HAWKES_DISCORD or "
+            "HAWKES_TEAMS) to a URL"
+        )
     names = [receiver.name for receiver in found]
     if twice := [name for name in names if names.count(name) > 1]:
         raise UserError(f"two receivers are called {twice[0]!r}; write each as NAME=URL")
+    if odd := sorted(parse_caps(settings.caps).keys() - {"", *names}):
+        raise UserError(f"--caps: there is no receiver {odd[0]!r}; there are {', '.join(names)}")
     for receiver in found:
         route(receiver.url)  # A mistake in the proxy's address is reported now.
     return found

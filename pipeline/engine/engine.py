@@ -1,6 +1,7 @@
 """One partition's engine: the worker and `replay` both run this."""
 
 import math
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import Self
@@ -15,6 +16,7 @@ from pipeline.engine.clock import Clock
 from pipeline.engine.containers import keyset, slots
 from pipeline.engine.examples import examples
 from pipeline.engine.moments import NO_MOMENTS, identities, priorities, worth_keeping
+from pipeline.engine.notes.notebook import Notebook
 from pipeline.engine.publishing import alerts
 from pipeline.engine.publishing.predictions import predictions
 from pipeline.engine.publishing.verdicts import verdicts
@@ -27,6 +29,7 @@ from pipeline.engine_config import EngineConfig
 from pipeline.events import NO_EVENTS, Events
 from pipeline.forecasting.model import Model
 from pipeline.forecasting.model_file import untrained
+from pipeline.rules import Rule
 
 _STORED_HEAD = ("watermark", "counted", "repeats", "after_close", "late", "closed")
 _FIRST_SURVEY, _SURVEY_STEP = 90.0, 1.5  # An age in seconds, and a factor.
@@ -60,6 +63,11 @@ class Engine:
         self._held: dict[int, Held] = {}
         self.cutoff = math.inf
         """Outputs carry the moments whose priority is above this. See `moments`."""
+        self.share = 1.0
+        """Of the stream's cascades, that this engine is given."""
+        self._notes, self._deleted = Notebook(config, {}), list[str]()
+        # A stored rule serves only to say which bit is whose.
+        self._stored_config = replace(config, alerts=tuple(Rule(*r[:2]) for r in config.alerts))
         self._gaps: list[gaps.Gap] = []
         self._next_number = self._rejected = self._closed_stored = 0
 
@@ -127,6 +135,13 @@ class Engine:
     def gap(self, start: float, end: float) -> None:
         """The source missed the events between these times. It does not move the clock."""
         self._gaps = gaps.with_gap(self._gaps, (float(start), float(end)))
+
+    def erase(self, names: Sequence[str]) -> None:
+        """These cascades' originals were deleted. They go on, without their words and names."""
+        for name, key in zip(names, slots.text_keys(names), strict=True):
+            kept = self._notes.posts.erase(name)
+            if kept.shown if kept else keyset.contains(self._tables.closed, key):
+                self._deleted.append(name)
 
     def would_tick(self, time: float) -> bool:
         """Whether a tick would give a record, close a cascade or let a waiting event in."""
@@ -204,19 +219,11 @@ class Engine:
     ) -> Output:
         batch = self._batch(events, rows)
         start, self._head["close_until"] = 0, self._head["closed"] + 5 * most
-        while start != NONE:
-            if wanted := int(self._head["pool_wanted"]):
-                self._tables = with_room(self._tables, self._rules, rows=wanted)
-                self._head["pool_wanted"] = 0
-            tables = self._tables
-            start = steps.run(tables, self._rules, self._model.priors, batch, start, watermark)
-            if n := self._head["emitted"]:
-                self._publish(tables.emitted[:n], tables.readings[:n], output)
-                steps.clear_emitted(self._head, tables.emitted, tables.pool, tables.progress)
-            enough = output.records >= most or self._head["closed"] >= self._head["close_until"]
-            if start == len(rows) and enough:
-                output.unfinished = True
-                break
+        if events.about is not None and self._config.keep_text:
+            for stop in self._notes.posts.take(events, rows, self._unseen(batch), self._events_of):
+                self._step(batch._make(column[:stop] for column in batch), start, output)
+                start = stop
+        self._step(batch, start, output, watermark, most)
         if events.raw is not None:
             for row in rows[batch.fate == steps.AFTER_CLOSE].tolist():
                 output.after_close.append((int(events.position[row]), events.raw[row]))
@@ -227,7 +234,42 @@ class Engine:
             )
         if not self._track_changes:
             self._take_touched()
+            self._notes.discard_changes()
         return output
+
+    def _step(
+        self,
+        batch: steps.Batch,
+        start: int,
+        output: Output,
+        watermark: float = -math.inf,
+        most: float = math.inf,
+    ) -> None:
+        while start != NONE:
+            if wanted := int(self._head["pool_wanted"]):
+                self._tables = with_room(self._tables, self._rules, rows=wanted)
+                self._head["pool_wanted"] = 0
+            tables = self._tables
+            start = steps.run(tables, self._rules, self._model.priors, batch, start, watermark)
+            if n := self._head["emitted"]:
+                self._publish(tables.emitted[:n], tables.readings[:n], output)
+                steps.clear_emitted(self._head, tables.emitted, tables.pool, tables.progress)
+            enough = output.records >= most or self._head["closed"] >= self._head["close_until"]
+            if start == len(batch.time) and enough:
+                output.unfinished = True
+                break
+
+    def _unseen(self, batch: steps.Batch) -> np.ndarray:
+        """Which events are the first of a cascade that is not open."""
+        own, firsts = np.unique(batch.slot, return_index=True)
+        unseen = np.zeros(len(batch.slot), bool)
+        unseen[firsts] = self._tables.cascades["events"][own] == 0
+        return unseen
+
+    def _events_of(self, names: list[str]) -> np.ndarray:
+        """Of cascades that have a slot."""
+        own = slots.find(self._tables, list(map(str.encode, names)))
+        return np.asarray(self._tables.cascades["events"][own])
 
     def _publish(self, emitted: np.ndarray, readings: np.ndarray, output: Output) -> None:
         config, tables = self._config, self._tables
@@ -235,8 +277,11 @@ class Engine:
         in_gap = self._mark_gaps(emitted, readings)
         forecast = self._model.forecast(readings, emitted["time"], np.array(config.ahead, float))
         lines, columns = predictions(emitted, readings, ids, config, self._model, forecast, in_gap)
-        raised = alerts.raised(config.alerts, lines, columns, emitted, tables.progress)
-        output.pages.append(Page(lines, ids, raised))
+        records, leaders = self._notes.annotated(lines, ids, columns, emitted), self._notes.leaders
+        raised = alerts.raised(
+            config.alerts, records, emitted, tables.progress, leaders, self.share
+        )
+        output.pages.append(Page(records.lines, ids, raised))
         if self._track_changes:
             output.verdicts.append(verdicts(columns, emitted, tables.progress))
         if self._keep_examples:
@@ -304,6 +349,8 @@ class Engine:
         touched = self._tables.touched[: self._head["touched"]]
         self._head["touched"] = cascades["touched"][touched] = 0
         is_open = cascades["events"][touched] > 0
+        if self._notes.posts.book.values:
+            self._notes.posts.forget(slots.names_of(self._tables, touched[~is_open]))
         slots.free(self._tables, touched[~is_open])
         return np.asarray(touched[is_open])
 
@@ -319,6 +366,7 @@ class Engine:
         changed = self._take_touched()
         names = slots.names_of(tables, changed)
         rows, histories = packing.pack(tables, changed)
+        deleted, self._deleted = self._deleted, []
         return Changes(
             header=self._header(),
             removed=removed,
@@ -326,12 +374,14 @@ class Engine:
             rows=dict(zip(names, rows, strict=True)),
             appended={name: data for name, data in zip(names, histories, strict=True) if data},
             closed=self._newly_closed(),
+            notes=self._notes.changes(),
+            deleted=deleted,
         )
 
     def _header(self) -> bytes:
         header = Header(
             version=STATE_VERSION,
-            config=self._config,
+            config=self._stored_config,
             head={name: self._head[name].item() for name in _STORED_HEAD},
             rejected=self._rejected,
             now=self._clock.now,
@@ -361,6 +411,7 @@ class Engine:
         histories: dict[str, bytes],
         closed: bytes,
         model: Model | None = None,
+        notes: Mapping[str, bytes] | None = None,
     ) -> Self:
         """The engine whose `changes` add up to this. It tracks changes too."""
         stored = read_header(header, config)
@@ -368,7 +419,9 @@ class Engine:
         for name in _STORED_HEAD:
             engine._head[name] = stored.head[name]
         engine._rejected, engine._closed_stored = stored.rejected, int(stored.head["closed"])
-        engine._gaps = stored.gaps
+        engine._gaps, engine._notes = stored.gaps, Notebook(config, notes or {})
+        # An earlier release, run in between, closes cascades and leaves their posts.
+        engine._notes.posts.forget(engine._notes.posts.book.values.keys() - rows.keys())
         engine._held, engine._next_number = dict(enumerate(stored.waiting)), len(stored.waiting)
         waiting = [(event.time, number) for number, event in engine._held.items()]
         unopposed = waiting[len(waiting) - stored.unopposed :]
@@ -398,6 +451,7 @@ class Engine:
         events = [Held("", 0.0, 1.0, 0, None, 0.0, 1.0, b"")] * 2
         engine.process(as_events(events))
         engine.settle()
+        engine.erase(["-"])
         steps.survey(engine._tables, engine._rules, engine._model.priors, NO_EVENTS.cascade, 0.0)
         stored = engine.changes()
         state = (stored.header, stored.rows, stored.appended, b"")

@@ -115,3 +115,7 @@ class Changes:
     """Bytes to append to these cascades' histories."""
     closed: list[tuple[int, bytes]]
     """(offset, bytes) to write into the one string that remembers closed cascades."""
+    notes: dict[str, bytes | None] = field(default_factory=dict)
+    """Replaces these notes; None removes one."""
+    deleted: list[str] = field(default_factory=list)
+    """The deleted posts whose words may have been published."""

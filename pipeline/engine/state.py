@@ -60,6 +60,7 @@ RUNNING_KIND, CHECKPOINT_KIND, FINAL_KIND, SURVEY_KIND = range(4)
 EMITTED = np.dtype(
     [
         ("time", "<f8"),
+        ("followers", "<f8"),  # The original's.
         ("key", "<i8"),
         ("slot", "<i4"),
         ("active", "<i4"),

@@ -314,8 +314,10 @@ def _emit(tables: Tables, rules: Rules, priors: Priors, slot: int, kind: int, ag
     out["time"], out["slot"], out["kind"] = origin(cascade) + age, slot, kind
     out["key"], out["active"], out["block"] = cascade["key"], cascade["active"], cascade["block"]
     out["events"], out["rebuilt"] = cascade["events"], is_rebuilt(cascade)
+    rebuilt = is_rebuilt(cascade)
+    out["followers"] = cascade["claimed_followers"] if rebuilt else cascade["first_followers"]
     reported = max(cascade["reported"], cascade["reported_later"] * (kind == RUNNING_KIND))
-    out["partial"] = is_rebuilt(cascade) or reported > _FAR * reading["observed"] + _SLACK
+    out["partial"] = rebuilt or reported > _FAR * reading["observed"] + _SLACK
     head["emitted"] += 1
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.events import Events
+from pipeline.posts import About
 
 
 class Held(NamedTuple):
@@ -21,6 +22,7 @@ class Held(NamedTuple):
     raw: bytes
     reported: float = np.nan
     original: float = np.nan
+    about: About | None = None
 
 
 def hold(events: Events, row: int) -> Held:
@@ -35,6 +37,7 @@ def hold(events: Events, row: int) -> Held:
         b"" if events.raw is None else bytes(events.raw[row]),
         np.nan if events.reported is None else float(events.reported[row]),
         np.nan if events.original is None else float(events.original[row]),
+        None if events.about is None else events.about[row],
     )
 
 
@@ -53,4 +56,5 @@ def as_events(held: Sequence[Held]) -> Events:
         reported=np.array([event.reported for event in held], float),
         original=np.array([event.original for event in held], float),
         raw=[event.raw for event in held],
+        about=[event.about for event in held] if any(event.about for event in held) else None,
     )

@@ -39,8 +39,7 @@ class RuleScore(msgspec.Struct):
 
 def score_rule(rule: Rule, alerts: Sequence[Alert], truth: Truth, lateness: float) -> RuleScore:
     """The size to foretell is the one that the rule names, or else 1,000."""
-    named = [c.size or int(c.value) for c in rule.conditions if c.size or "size" in c.quantity]
-    size = max(named[0], 1) if named else _USUAL_SIZE
+    size = rule.size or _USUAL_SIZE
     ours = {
         # A checkpoint's record is published only once the watermark has passed it.
         alert.cascade_id: alert.age + lateness * _at_checkpoint(alert, truth)

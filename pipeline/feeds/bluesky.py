@@ -17,7 +17,7 @@ from pipeline.sources.bluesky.cursor import CursorFile
 from pipeline.sources.bluesky.feed import Feed, spell_time
 from pipeline.sources.bluesky.followers import Followers
 from pipeline.sources.bluesky.pauses import Backoff
-from pipeline.sources.messages import Control, Event, encode_control
+from pipeline.sources.messages import Control, Event, encode_control, encode_deletions, with_words
 from pipeline.sources.report import counted
 
 log = logging.getLogger(__name__)
@@ -103,7 +103,10 @@ class Relay:
                     first = min([time, *(event.time for event in events)])
                     await asyncio.to_thread(self._cursor.save, first)
                 gaps = self._backlog.gaps.copy()
-                await send(producer, self._messages(gaps, events, time, partitions))
+                # A deletion must not overtake its post, which may still wait for a look-up.
+                deleted = [post for when, post in self._backlog.deleted if when <= time]
+                await send(producer, self._messages(gaps, events, deleted, time, partitions))
+                self._backlog.forget_deletions(set(deleted))
                 del self._backlog.gaps[: len(gaps)]
                 self._unacknowledged = None
                 self._backlog.acknowledge(events)
@@ -116,13 +119,20 @@ class Relay:
                 return
 
     def _messages(
-        self, gaps: list[tuple[float, float]], events: list[Event], time: float, partitions: int
+        self,
+        gaps: list[tuple[float, float]],
+        events: list[Event],
+        deleted: list[str],
+        time: float,
+        partitions: int,
     ) -> dict[tuple[str, int], list[Pair]]:
         keys = [str(event.cascade_id).encode() for event in events]
         missed = [encode_control(Control("gap", start, until=end)) for start, end in gaps]
         own: list[list[Pair]] = [[(None, gap) for gap in missed] for _ in range(partitions)]
         places = partitions_of(keys, partitions).tolist()
         for key, event, place in zip(keys, events, places, strict=True):
-            own[place].append((key, _encode(event)))
-        tick = (None, encode_control(Control("tick", time)))
-        return {(self._topic, place): [*pairs, tick] for place, pairs in enumerate(own)}
+            said = event if self._settings.keep_text else with_words(event, None)
+            own[place].append((key, _encode(said)))
+        controls = [*encode_deletions(deleted), encode_control(Control("tick", time))]
+        then: list[Pair] = [(None, control) for control in controls]
+        return {(self._topic, place): pairs + then for place, pairs in enumerate(own)}

@@ -22,7 +22,7 @@ from pipeline.kafka.topics import EVENTS, create_topics, topic_name
 from pipeline.settings import Settings
 from pipeline.sources.batches import select
 from pipeline.sources.log import EventLog
-from pipeline.sources.messages import Control, encode_control, encode_events
+from pipeline.sources.messages import Control, encode_control, encode_deletions, encode_events
 from pipeline.sources.repeats import Repeats
 
 _STEP_SECONDS = 0.25  # Between a paced feed's sends. Each is a batch that the broker must store.
@@ -63,6 +63,7 @@ async def feed(
         async with AsyncExitStack() as stack:
             producer = await stack.enter_async_context(open_producer(settings))
             topic = _EventsTopic(producer, topic_name(settings, EVENTS), partitions, sent)
+            topic.keep_text = settings.keep_text
             if resumption:
                 await stack.enter_async_context(resumption.following(settings, partitions))
                 topic.resumption, sent.events = resumption, sum(resumption.sent)
@@ -72,6 +73,8 @@ async def feed(
                     await topic.write(batch.messages, batch.places)
             else:
                 await _pace(topic, topic.unsent(log.batches(_PACED_BATCH)), speed, end)
+            if notices := [(None, one) for one in encode_deletions(log.report.deleted)]:
+                await send(producer, {(topic.name, n): [*notices] for n in range(partitions)})
             await topic.write([], np.empty(0, np.int32), Control("end", end, complete))
             sent.next_in, sent.ended = 0.0, True
     except (KafkaError, TimeoutError) as error:
@@ -116,6 +119,7 @@ class _EventsTopic:
     partitions: int
     sent: Sent
     resumption: Resumption | None = None
+    keep_text: bool = True
 
     def unsent(self, batches: Iterable[Events]) -> Iterator[_Keyed]:
         """Each event's message and partition, in batches of which none is empty."""
@@ -131,7 +135,8 @@ class _EventsTopic:
                     wanted[rows], to_skip[partition] = False, count - len(rows)
                 events, places = select(events, np.flatnonzero(wanted)), places[wanted]
             if len(events):
-                columns = [map(keys.__getitem__, events.cascade.tolist()), encode_events(events)]
+                values = encode_events(events, self.keep_text)
+                columns = [map(keys.__getitem__, events.cascade.tolist()), values]
                 headers = [repeat(self.resumption.headers)] if self.resumption else []
                 yield _Keyed(events.time, list(zip(*columns, *headers, strict=False)), places)
 

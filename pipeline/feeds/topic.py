@@ -33,7 +33,7 @@ from pipeline.retries import persist
 from pipeline.settings import Settings
 from pipeline.sources.foreign import Message, Normaliser
 from pipeline.sources.merging import Merge
-from pipeline.sources.messages import Control, encode_control, encode_events
+from pipeline.sources.messages import Control, encode_control, encode_deletions, encode_events
 from pipeline.sources.options import ReadOptions
 from pipeline.sources.report import LISTED, counted
 
@@ -114,9 +114,11 @@ async def _rounds(
         # Whatever was written before these events lies below the ends that are asked for next.
         up_to = merge.latest()
         letters: list[Pair] = []
+        deleted: list[str] = []
         for number, records in (await reader.fetch(merge.wanted(reader.drained))).items():
             messages = {r.offset: Message(r.offset, r.key, r.value) for r in records}
-            events, skipped, faults = normalise(reader.topic, number, list(messages.values()))
+            events, skipped, faults, gone = normalise(reader.topic, number, [*messages.values()])
+            deleted += gone
             merge.add(number, events)
             relayed.messages += len(messages)
             relayed.skipped += skipped
@@ -132,11 +134,12 @@ async def _rounds(
         caught_up = len(reader.drained) == len(reader.places)
         events = merge.release(reader.drained, math.inf if caught_up and complete else up_to)
         await writer.write(events, letters)
+        await writer.tell_all(encode_deletions(deleted))
         relayed.events += len(events)
         relayed.dead_letters += len(letters)
         await reader.commit(merge.first_offset)
         if caught_up and complete:
-            await writer.end()
+            await writer.tell_all([encode_control(Control("end", None, True))])
             relayed.ended = True
             return
         if caught_up:
@@ -214,15 +217,17 @@ class _Writer:
     async def write(self, events: Events, letters: list[Pair]) -> None:
         keys = [cascade_id.encode() for cascade_id in events.cascade_ids]
         pairs = zip(
-            map(keys.__getitem__, events.cascade.tolist()), encode_events(events), strict=True
+            map(keys.__getitem__, events.cascade.tolist()),
+            encode_events(events, self.settings.keep_text),
+            strict=True,
         )
         outgoing = self._place(EVENTS, list(pairs)) | self._place(DEAD_LETTERS, letters)
         await send(self.producer, outgoing)
 
-    async def end(self) -> None:
-        name, marker = topic_name(self.settings, EVENTS), encode_control(Control("end", None, True))
-        numbers = range(self.partitions[EVENTS])
-        await send(self.producer, {(name, n): [(None, marker)] for n in numbers})
+    async def tell_all(self, controls: list[bytes]) -> None:
+        if controls:
+            name, numbers = topic_name(self.settings, EVENTS), range(self.partitions[EVENTS])
+            await send(self.producer, {(name, n): [(None, c) for c in controls] for n in numbers})
 
     def _place(self, topic: str, pairs: list[Pair]) -> _Outgoing:
         name, outgoing = topic_name(self.settings, topic), defaultdict(list)

@@ -27,7 +27,7 @@ from pipeline.forecasting.model_file import load_model
 from pipeline.jobs.running import first_of, until_stopped
 from pipeline.kafka.topics import create_topics
 from pipeline.servers.stack import Stack, run_servers
-from pipeline.settings import Settings
+from pipeline.settings import Settings, with_starter_rule
 from pipeline.sources.batches import select
 from pipeline.sources.bluesky.cursor import CursorFile
 from pipeline.sources.log import EventLog, read_log
@@ -60,13 +60,14 @@ def run_demo(
     browser: bool,
 ) -> None:
     """Run until a signal, or for `duration` seconds of the feed."""
+    settings = with_starter_rule(settings)
     if file is None:
         settings = with_short_horizon(settings)
     with until_stopped() as run, _pipeline(settings) as stack:
         now = time.time()
         if file is None:
             log.info("Simulating %s posts.", f"{_POSTS:,}")
-            source = simulated_log(_POSTS, _POSTING_SECONDS, start=now - _HEAD_START)
+            source = simulated_log(_POSTS, _POSTING_SECONDS, start=now - _HEAD_START, worded=True)
         else:
             source = read_log([file], reading)
         with source as events:

@@ -4,12 +4,12 @@ import csv
 import functools
 import gzip
 import io
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, BinaryIO, cast
 
+from pipeline import posts
 from pipeline.engine.engine import Engine
 from pipeline.engine.results import Page
 from pipeline.engine.waiting import Held, as_events
@@ -17,13 +17,15 @@ from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
 from pipeline.events import Events
 from pipeline.jobs.writing import replacing
-from pipeline.records import Alert, Prediction
+from pipeline.records import Prediction
 from pipeline.sources.limits import quote
+from pipeline.words import as_cell
 
 Write = Callable[[Page], object]
 
 _ONLY_ALERTS = ("rule", "prediction_id")
-_FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
+_POST = tuple(f"post.{name}" for name in posts.FIELDS)
+_FLAT = tuple(name for name in Prediction.__struct_fields__ if name != "post")
 
 
 @contextmanager
@@ -52,12 +54,14 @@ def json_lines(file: BinaryIO) -> Write:
 def _columns(records: Sequence[Prediction]) -> dict[str, list[Any]]:
     """A table, in which `params` becomes `params.kappa` and so on. A run's keys never vary."""
     columns: dict[str, list[Any]] = {}
-    for name in Alert.__struct_fields__:
+    for name in (*_FLAT, *_ONLY_ALERTS):
         values: list[Any] = [getattr(record, name, None) for record in records]
         if values and isinstance(values[0], dict):
             columns |= {f"{name}.{key}": [value[key] for value in values] for key in values[0]}
         else:
             columns[name] = list(map(" ".join, values)) if name == "flags" else values
+    for name, column in zip(posts.FIELDS, _POST, strict=True):
+        columns[column] = [getattr(record.post, name, None) for record in records]
     return columns
 
 
@@ -68,8 +72,8 @@ def _csv(file: BinaryIO) -> Iterator[Write]:
     def write(records: Sequence[Prediction]) -> None:
         nonlocal started
         columns, text = _columns(records), io.StringIO()
-        for name in ("cascade_id", "rule"):
-            columns[name] = list(map(_inert, columns[name]))
+        for name in ("cascade_id", "rule", *_POST):
+            columns[name] = list(map(as_cell, columns[name]))
         # A spreadsheet that splits at semicolons or tabs must still see each id as one cell.
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
         if not started:
@@ -81,11 +85,6 @@ def _csv(file: BinaryIO) -> Iterator[Write]:
     yield lambda page: write(page.records())
     if not started:
         write([])
-
-
-def _inert(text: str | None) -> str | None:
-    """A spreadsheet takes what follows an apostrophe as text."""
-    return f"'{text}" if text and _FORMULA.match(text) else text
 
 
 @contextmanager
@@ -114,6 +113,10 @@ def events_table(events: Events) -> Any:
     for name in ("time", "followers", "root_time", "root_followers", "reported", "original"):
         if (column := getattr(events, name)) is not None:
             columns[name] = pa.array(column, from_pandas=True)
+    said = zip(*map(posts.spread, events.about or ()), strict=True)
+    for name, values in zip((*posts.FIELDS, *posts.ROOT_FIELDS), said, strict=False):
+        if any(values):
+            columns[name] = pa.array(values, pa.string())
     return pa.table(columns)
 
 
@@ -124,7 +127,9 @@ def _schema_of(config: EngineConfig, *_: object) -> Any:
     engine = Engine(replace(config, min_events=2))
     engine.process(as_events([Held("", 0.0, 1.0, 0, None, 0.0, 1.0, b"")] * 2))
     columns = _columns(engine.end(complete=True).predictions)
-    return pa.table(columns | {name: [""] * len(columns["id"]) for name in _ONLY_ALERTS}).schema
+    return pa.table(
+        columns | {name: [""] * len(columns["id"]) for name in (*_ONLY_ALERTS, *_POST)}
+    ).schema
 
 
 def _schema(config: EngineConfig) -> Any:

@@ -16,8 +16,9 @@ from pipeline.feeds.topic_address import is_topic
 from pipeline.forecasting.model_file import load_model
 from pipeline.jobs.running import first_of, until_stopped
 from pipeline.kafka.topics import create_topics, set_retention
+from pipeline.receivers import KINDS
 from pipeline.servers.stack import Stack, local_places, run_servers
-from pipeline.settings import Settings
+from pipeline.settings import Settings, with_starter_rule
 from pipeline.sources.log import EventLog, read_log
 from pipeline.sources.options import ReadOptions
 from pipeline.web.app import dashboard
@@ -42,7 +43,7 @@ def run_up(settings: Settings, source: Feed, port: int, with_worker: bool) -> No
     # A mistake in these is reported once, and before anything starts.
     places, live = local_places(settings), "bluesky" in source.sources
     load_model(settings.model, settings.engine())
-    notifying = bool(settings.webhook or settings.slack) and bool(receivers_of(settings))
+    settings, notifying = with_starter_rule(settings), _has_receivers(settings)
     with until_stopped() as run, ExitStack() as stack:
         events = None
         if source.sources and not live:
@@ -75,6 +76,18 @@ def run_up(settings: Settings, source: Feed, port: int, with_worker: bool) -> No
         finally:
             if settings.data:
                 log.info("Stopping. The same command goes on from here.")
+
+
+def _has_receivers(settings: Settings) -> bool:
+    if not any(getattr(settings, kind) for kind in KINDS):
+        return False
+    names = [receiver.name for receiver in receivers_of(settings)]
+    for rule in settings.alerts:
+        if odd := [name for name in rule.to if name not in names]:
+            raise UserError(
+                f"the rule {rule.name!r} goes to {odd[0]!r}; the receivers are {', '.join(names)}"
+            )
+    return True
 
 
 def _announce(settings: Settings, url: str, fed: bool) -> None:

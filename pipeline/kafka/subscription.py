@@ -1,4 +1,4 @@
-"""Reading topics from their start for as long as a process lives, through outages and remakes."""
+"""Reading topics from given marks for as long as a process lives, through outages and remakes."""
 
 import asyncio
 import logging
@@ -20,7 +20,7 @@ from pipeline.settings import Settings
 log = logging.getLogger(__name__)
 
 State = Literal["connecting", "away", "no-topics", "catching-up", "live"]
-_Marks = dict[TopicPartition, tuple[int, int]]
+Marks = dict[TopicPartition, tuple[int, int]]
 """The next offset of each partition, and the fingerprint of the message before it."""
 
 _CHECK_SECONDS, _RETRY_SECONDS, _ANSWER_SECONDS = 2.0, 0.5, 10.0
@@ -30,6 +30,7 @@ _BATCH = 2000  # Whoever takes them answers nothing else meanwhile.
 class Subscription:
     """Gives `take` each batch of values. When a topic is made anew, `forget` is told first.
 
+    Both are given the marks to go on from after that, which they may store with their work.
     It joins no group and commits nothing, so any number can run.
     """
 
@@ -37,8 +38,9 @@ class Subscription:
         self,
         settings: Settings,
         topics: Sequence[str],
-        take: Callable[[str, list[bytes]], Awaitable[None]],
-        forget: Callable[[str], Awaitable[None]],
+        take: Callable[[str, list[bytes], Marks], Awaitable[None]],
+        forget: Callable[[str, Marks], Awaitable[None]],
+        marks: Marks,
     ) -> None:
         self.state: State = "connecting"
         self.problem: str | None = None
@@ -49,8 +51,8 @@ class Subscription:
         self._settings, self._take, self._forget = settings, take, forget
         self._options = client_options(settings)
         self._topics = {topic_name(settings, topic): topic for topic in topics}
-        self._marks: _Marks = {}
-        self._checked: _Marks = {}
+        self._marks = marks
+        self._checked: Marks = {}
 
     async def run(self) -> NoReturn:
         while True:
@@ -117,10 +119,12 @@ class Subscription:
             fetched = await consumer.getmany(timeout_ms=200, max_records=_BATCH)
             for place, records in fetched.items():
                 last = records[-1]
-                await self._take(self._topics[place.topic], [one.value or b"" for one in records])
                 mark = last.offset + 1, fingerprint(last.timestamp, last.key, last.value)
+                # First, as the batch is taken even if the wait for that is cancelled.
                 self._marks[place] = mark
                 self._checked.setdefault(place, mark)
+                values = [one.value or b"" for one in records]
+                await asyncio.shield(self._take(self._topics[place.topic], values, {**self._marks}))
             if self.state == "catching-up":
                 left = [max(end - await consumer.position(p), 0) for p, (_, end) in spans.items()]
                 self.progress = 1 - sum(left) / max(whole, 1)
@@ -146,12 +150,12 @@ class Subscription:
             names |= await self._remade(client, {p: marks[p] for p in places if p in marks})
         for name in sorted(names):
             log.warning("The topic %s was made anew; reading it from its start.", name)
-            await self._forget(self._topics[name])
             self._marks = {p: mark for p, mark in self._marks.items() if p.topic != name}
+            await asyncio.shield(self._forget(self._topics[name], {**self._marks}))
         self._checked = dict(self._marks)
 
     @staticmethod
-    async def _remade(client: AIOKafkaClient, marks: _Marks) -> set[str]:
+    async def _remade(client: AIOKafkaClient, marks: Marks) -> set[str]:
         names = set()
         for place, (offset, last) in marks.items():
             partition = Log(client, *place)

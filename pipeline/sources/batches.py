@@ -26,6 +26,7 @@ def select(events: Events, rows: Rows) -> Events:
         _pick(events.event_ids, rows),
         *(a, b, c, d),
         _pick(events.raw, rows),
+        _pick(events.about, rows),
     )
 
 
@@ -61,9 +62,12 @@ def join(parts: Sequence[Events]) -> Events:
         pairs = zip(parts, columns, strict=True)
         return np.concatenate([np.full(len(p), np.nan) if c is None else c for p, c in pairs])
 
-    event_ids = None
-    if any(p.event_ids is not None for p in parts):
-        event_ids = list(chain.from_iterable(p.event_ids or [None] * len(p) for p in parts))
+    def listed(columns: list[Sequence[T | None] | None]) -> list[T | None] | None:
+        if all(column is None for column in columns):
+            return None
+        pairs = zip(parts, columns, strict=True)
+        return list(chain.from_iterable(column or [None] * len(p) for p, column in pairs))
+
     a, b, c, d = map(optional, *(p.optional_numbers for p in parts))
     return Events(
         list(index),
@@ -71,8 +75,10 @@ def join(parts: Sequence[Events]) -> Events:
         np.concatenate([p.time for p in parts]),
         np.concatenate([p.followers for p in parts]),
         np.concatenate([p.position for p in parts]),
-        event_ids,
+        listed([p.event_ids for p in parts]),
         *(a, b, c, d),
+        None,
+        listed([p.about for p in parts]),
     )
 
 

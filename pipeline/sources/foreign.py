@@ -18,6 +18,7 @@ from pipeline.sources.platforms.reader import (
     Platform,
     PlatformLines,
     claims,
+    deletions,
     objects_in,
     read_message,
 )
@@ -37,6 +38,7 @@ class Normalised(NamedTuple):
     skipped: int
     faults: dict[int, list[str]]
     """By offset."""
+    deleted: Sequence[str] = ()
 
 
 class Normaliser:
@@ -61,7 +63,7 @@ class Normaliser:
         offsets: list[int] = []
         own: dict[int, bytes] = {}
         faults: dict[int, list[str]] = {}
-        skipped = 0
+        skipped, deleted = 0, list[str]()
         for offset, key, value in messages:
             if not value or value.isspace():  # A tombstone, or a stream's keep-alive.
                 skipped += 1
@@ -70,6 +72,7 @@ class Normaliser:
             else:
                 results = read_message(platform, value, key)
                 skipped += not results
+                deleted += () if results else deletions(platform, value)
                 for found in results:
                     if isinstance(found, str):
                         faults.setdefault(offset, []).append(found)
@@ -92,7 +95,8 @@ class Normaliser:
                 skipped += 1
         batch = join(parts)
         batch = select(batch, np.argsort(batch.position, kind="stable"))
-        return Normalised(_identified(batch, f"{topic}:{partition}", messages), skipped, faults)
+        batch = _identified(batch, f"{topic}:{partition}", messages)
+        return Normalised(batch, skipped, faults, deleted)
 
     def _detect(self, value: bytes) -> Platform | None:
         for message in objects_in([value] if self._candidates else []):

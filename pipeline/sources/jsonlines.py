@@ -92,6 +92,7 @@ def _renaming(sample: list[dict[str, Any]], line: int, source: Source) -> Renami
             f"cascade_id is missing among {', '.join(map(limits.quote, keys[:12]))}; name it with "
             "--columns cascade_id=NAME, or give --columns cascade_id= if all is one cascade",
         )
+    names |= {field: keys[i] for field, i in header.words.items()}
     source.time_unit = source.time_unit or header.time_unit
     dates = [date for found in sample if isinstance(date := found.get(names["time"]), str)]
     usual = "cascade_id" in names and all(field == name for field, name in names.items())

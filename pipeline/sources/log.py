@@ -69,7 +69,15 @@ class EventLog:
         """The log from its start. A batch lists only its own ids, so its cost is its size."""
         for events in self._runs.merged() if self._runs else filter(None, [self._events]):
             for start in range(0, len(events), size):
-                yield compact(select(events, slice(start, start + size)))
+                yield self._undeleted(compact(select(events, slice(start, start + size))))
+
+    def _undeleted(self, events: Events) -> Events:
+        """A post that the log itself says was deleted keeps its events, and loses its words."""
+        if events.about is None or not self.report.deleted:
+            return events
+        gone = [name in self.report.deleted for name in events.cascade_ids]
+        pairs = zip(events.about, events.cascade.tolist(), strict=True)
+        return replace(events, about=[None if gone[code] else about for about, code in pairs])
 
     def _sorted(self, parts: list[Events]) -> Events:
         events = parts[0] if len(parts) == 1 else join(parts)
@@ -82,7 +90,8 @@ class EventLog:
 
 def _bytes(events: Events) -> int:
     numbers = 28 + 8 * sum(column is not None for column in events.optional_numbers)
-    return len(events) * (numbers + 100 * bool(events.event_ids)) + 100 * len(events.cascade_ids)
+    texts = 100 * bool(events.event_ids) + 600 * bool(events.about)
+    return len(events) * (numbers + texts) + 100 * len(events.cascade_ids)
 
 
 def read_log(

@@ -3,7 +3,7 @@
 import codecs
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from operator import attrgetter
@@ -14,15 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.events import Events
+from pipeline.posts import FIELDS, ROOT_FIELDS, About, as_about, spread
 from pipeline.sources import limits
 from pipeline.sources.limits import quote
 
 
 @dataclass(frozen=True, slots=True)
 class Control:
-    """A source's word on the passing of time, in order with a partition's events."""
+    """A source's word on time or on deletions, in order with a partition's events."""
 
-    control: Literal["tick", "idle", "end", "gap"]
+    control: Literal["tick", "idle", "end", "gap", "delete"]
     time: float | None = None
     complete: bool = False
     position: int = -1
@@ -30,6 +31,8 @@ class Control:
     """If given, it is void unless the message before it ends at this offset."""
     until: float | None = None
     """Of a gap: the source missed the events from `time` to this."""
+    posts: tuple[str, ...] = ()
+    """Of a delete: the cascades whose originals were deleted."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +47,7 @@ class BadMessage:
 NOT_UTF8 = "the message is not UTF-8"
 
 _Text = Annotated[str, msgspec.Meta(min_length=1, max_length=limits.MAX_ID_LENGTH)]
+_NULL = msgspec.Raw(b"null")
 _Whole = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 
 
@@ -58,6 +62,14 @@ class Event(msgspec.Struct, gc=False, omit_defaults=True):
     root_followers: float | None = None
     reported: float | None = None
     original: bool | None = None
+    text: str | None = None
+    author: str | None = None
+    url: str | None = None
+    lang: str | None = None
+    root_text: str | None = None
+    root_author: str | None = None
+    root_url: str | None = None
+    root_lang: str | None = None
 
 
 class _AnyMessage(msgspec.Struct):
@@ -75,11 +87,23 @@ class _AnyMessage(msgspec.Struct):
     complete: Any = False
     after: Any = None
     until: Any = None
+    posts: Any = None
+    # Nothing in these may cost the event, not even bytes that are no UTF-8.
+    text: msgspec.Raw = _NULL
+    author: msgspec.Raw = _NULL
+    url: msgspec.Raw = _NULL
+    lang: msgspec.Raw = _NULL
+    root_text: msgspec.Raw = _NULL
+    root_author: msgspec.Raw = _NULL
+    root_url: msgspec.Raw = _NULL
+    root_lang: msgspec.Raw = _NULL
 
 
 _decode_usual = msgspec.json.Decoder(Event).decode
 _decode_any = msgspec.json.Decoder(_AnyMessage).decode
 _encode = msgspec.json.Encoder().encode
+_about = attrgetter(*FIELDS, *ROOT_FIELDS)
+_NO_WORDS = (None,) * 8
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _NOT_FINITE = re.compile(rb":\s*-?(?:NaN|Infinity)")
@@ -135,6 +159,9 @@ def as_columns(
     index: dict[str, int] = {}
     codes = {id_: index.setdefault(str(id_), len(index)) for id_ in dict.fromkeys(given)}
     event_ids, followers = column("event_id"), numbers("followers")
+    about = None
+    if (said := list(map(_about, messages))).count(_NO_WORDS) < count:
+        about = [as_about(*values) for values in said]
     return Events(
         list(index),
         np.fromiter(map(codes.__getitem__, given), np.int32, count),
@@ -147,10 +174,18 @@ def as_columns(
         numbers("reported"),
         numbers("original"),
         raws,
+        about,
     )
 
 
-def encode_events(events: Events) -> list[bytes]:
+def with_words(event: Event, about: About | None) -> Event:
+    """The same event, now saying this and no more of its post."""
+    for name, value in zip((*FIELDS, *ROOT_FIELDS), spread(about), strict=True):
+        setattr(event, name, value)
+    return event
+
+
+def encode_events(events: Events, keep_text: bool = True) -> list[bytes]:
     """One message for each event, in order. Unknown values are left out."""
     absent = [None] * len(events)
 
@@ -171,6 +206,7 @@ def encode_events(events: Events) -> list[bytes]:
         known(events.root_followers),
         known(events.reported),
         known(events.original, bool),
+        *zip(*map(spread, (keep_text and events.about) or ()), strict=True),
     )
     return list(map(_encode, messages))
 
@@ -179,8 +215,16 @@ def encode_control(control: Control) -> bytes:
     """The message for `control`."""
     time = None if control.time is None else float(control.time)
     fields = {"control": control.control, "time": time, "complete": control.complete}
-    optional = {"after": control.after, "until": control.until}
+    optional = {"after": control.after, "until": control.until, "posts": control.posts or None}
     return _encode(fields | {name: value for name, value in optional.items() if value is not None})
+
+
+def encode_deletions(posts: Iterable[str]) -> list[bytes]:
+    """Controls for every partition, each well within a message's size."""
+    ids = tuple(sorted(posts))
+    return [
+        encode_control(Control("delete", posts=ids[n : n + 50])) for n in range(0, len(ids), 50)
+    ]
 
 
 def _all_usual(values: Sequence[Any]) -> list[Event] | None:
@@ -216,7 +260,7 @@ def _decode_one(raw: bytes, position: int, per_second: float) -> Event | Control
         except (msgspec.DecodeError, ValueError, RecursionError):
             pass
     message = _parse(raw)
-    time = _seconds("time", message.time, per_second)
+    time = epoch_seconds("time", message.time, per_second)
     if message.cascade_id is None:
         if message.control is None:
             raise ValueError("cascade_id is missing")
@@ -226,12 +270,22 @@ def _decode_one(raw: bytes, position: int, per_second: float) -> Event | Control
         math.nan if time is None else time,
         _number("followers", message.followers),
         None if message.event_id in (None, "") else _identifier("event_id", message.event_id),
-        _seconds("root_time", message.root_time, per_second),
+        epoch_seconds("root_time", message.root_time, per_second),
         _number("root_followers", message.root_followers),
         _number("reported", message.reported),
         # Producers may use this name for something else of their own, such as the post's text.
         message.original if isinstance(message.original, bool) else None,
+        *spread(as_about(*map(_leniently, _about(message)))),
     )
+
+
+def _leniently(value: msgspec.Raw) -> object:
+    if value is _NULL:
+        return None
+    try:
+        return msgspec.json.decode(bytes(value).decode(errors="replace"))
+    except (msgspec.DecodeError, RecursionError):
+        return None
 
 
 def _parse(raw: bytes) -> _AnyMessage:
@@ -260,8 +314,13 @@ def _parse(raw: bytes) -> _AnyMessage:
 
 
 def _control(message: _AnyMessage, time: float | None, position: int, per_second: float) -> Control:
+    if message.control == "delete":
+        if not isinstance(message.posts, list):
+            raise ValueError("a delete needs posts, a list of cascade ids")
+        posts = tuple(_identifier("an id in posts", one) for one in message.posts)
+        return Control("delete", position=position, posts=posts)
     if message.control not in ("tick", "idle", "end", "gap"):
-        raise ValueError(f"control {quote(message.control)} is not gap, tick, idle or end")
+        raise ValueError(f"control {quote(message.control)} is not delete, gap, tick, idle or end")
     if not isinstance(message.complete, bool):
         raise ValueError(f"complete {quote(message.complete)} is not true or false")
     if message.after is not None and type(message.after) is not int:
@@ -272,7 +331,7 @@ def _control(message: _AnyMessage, time: float | None, position: int, per_second
         raise ValueError(limits.time_fault("time", time))
     until = None
     if message.control == "gap":
-        until = _seconds("until", message.until, per_second)
+        until = epoch_seconds("until", message.until, per_second)
         if time is None or until is None or not time < until:
             raise ValueError("a gap needs a time, and an until that is later")
         if until > limits.latest_time():
@@ -299,7 +358,7 @@ def _number(name: str, value: object) -> float | None:
     raise ValueError(f"{name} {quote(value)} is not a number")
 
 
-def _seconds(name: str, value: object, per_second: float) -> float | None:
+def epoch_seconds(name: str, value: object, per_second: float = 1.0) -> float | None:
     if not isinstance(value, str) or not value or _NUMBER.fullmatch(value.strip()):
         number = _number(name, value)
         return None if number is None else number / per_second

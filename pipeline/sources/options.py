@@ -4,9 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from pipeline import posts
 from pipeline.errors import UserError
 
-FIELDS = ("cascade_id", "time", "followers", "event_id", "root_time", "root_followers", "reported")
+FIELDS = (
+    *("cascade_id", "time", "followers", "event_id", "root_time", "root_followers", "reported"),
+    *posts.FIELDS,
+    *posts.ROOT_FIELDS,
+)
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hawkes_core.internal import Floats, borrowing, compiled
 from pipeline.events import Events
+from pipeline.posts import FIELDS, ROOT_FIELDS
 from pipeline.sources.limits import MAX_ID_LENGTH, MAX_MESSAGE_BYTES
 from pipeline.sources.messages import BadMessage, Control, decode_messages, screened
 from pipeline.sources.spans import Spans
@@ -19,7 +20,8 @@ Bytes = NDArray[np.uint8]
 Whole = NDArray[np.int64]
 
 _FIELDS = ("cascade_id", "event_id", "time", "followers", "root_time", "root_followers", "reported")
-_NAMES = np.array([list(n.encode().ljust(16, b"\0")) for n in (*_FIELDS, "original")], np.uint8)
+_KNOWN = (*_FIELDS, "original", "", *FIELDS, *ROOT_FIELDS)  # Those of a post are not plain.
+_NAMES = np.array([list(name.encode().ljust(16, b"\0")) for name in _KNOWN], np.uint8)
 _SIZES = np.count_nonzero(_NAMES, axis=1)
 _TIME, _ORIGINAL, _OTHER = 2, 7, 8
 _WORDS = np.array([list(word.ljust(5, b"\0")) for word in (b"false", b"true", b"null")], np.uint8)
@@ -89,7 +91,7 @@ def _scan(data: Bytes, at: int, end: int, ids: Whole, numbers: Floats, row: int)
         field = _field(data, key + 1, at - key - 2)
         at = _after_spaces(data, at, end)
         start = _after_spaces(data, at + 1, end)
-        if start >= end or data[at] != _COLON:
+        if start >= end or data[at] != _COLON or field > _OTHER:
             return False
         if data[start] == _QUOTE:
             at = _after_text(data, start, end, 255 if field < _TIME else 127)
@@ -138,7 +140,7 @@ def _after_text(data: Bytes, at: int, end: int, highest: int) -> int:
 
 @borrowing
 def _field(data: Bytes, at: int, length: int) -> int:
-    for field in range(_OTHER):
+    for field in range(len(_SIZES)):
         if _SIZES[field] == length:
             same = 0
             while same < length and data[at + same] == _NAMES[field, same]:

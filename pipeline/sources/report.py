@@ -38,6 +38,8 @@ class Report:
     """What the reader assumed, or could not read, beyond single lines."""
     columns: dict[str, str] = field(default_factory=dict)
     """The name that each field has in the table that was read last."""
+    deleted: set[str] = field(default_factory=set)
+    """The posts of which a notice says that they were deleted."""
 
     def reject(self, position: int, cause: str) -> None:
         """Count the line at `position` as rejected; a strict run ends here."""

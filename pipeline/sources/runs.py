@@ -10,10 +10,12 @@ import numpy as np
 
 from pipeline.errors import UserError
 from pipeline.events import Events
+from pipeline.posts import About
 from pipeline.sources.batches import compact, in_time_order, join, select
 
 PAGE = 16_384
 """Events of each run that a merge holds at a time."""
+_Page = tuple[Any, Any, Any, list[About | None] | None]
 
 
 class Runs:
@@ -68,11 +70,11 @@ def _encode(page: Events) -> bytes:
     arrays = [
         None if column is None else (column.dtype.str, column.tobytes()) for column in columns
     ]
-    return msgspec.msgpack.encode((page.cascade_ids, page.event_ids, arrays))
+    return msgspec.msgpack.encode((page.cascade_ids, page.event_ids, arrays, page.about))
 
 
 def _decode(data: bytes) -> Events:
-    ids, event_ids, arrays = msgspec.msgpack.decode(data)
+    ids, event_ids, arrays, about = msgspec.msgpack.decode(data, type=_Page)
     columns = [array and np.frombuffer(array[1], array[0]) for array in arrays]
-    fields: list[Any] = [ids, *columns[:4], event_ids, *columns[4:]]
+    fields: list[Any] = [ids, *columns[:4], event_ids, *columns[4:], None, about]
     return Events(*fields)

@@ -1,8 +1,11 @@
 """A simulated stream as a log."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pipeline.events import Events
+from pipeline.sources.invented import invented
 from pipeline.sources.log import EventLog
 from pipeline.sources.report import Report
 
@@ -11,9 +14,16 @@ START = 1704067200.0
 
 
 def simulated_log(
-    posts: int = 2000, duration: float = 3600.0, seed: int = 0, start: float | None = None
+    posts: int = 2000,
+    duration: float = 3600.0,
+    seed: int = 0,
+    start: float | None = None,
+    worded: bool = False,
 ) -> EventLog:
-    """The whole cascades of `posts` posts that appear over `duration` seconds from `start`."""
+    """The whole cascades of `posts` posts that appear over `duration` seconds from `start`.
+
+    If `worded`, they have invented texts and accounts.
+    """
     from hawkes_core.internal import simulate_stream
 
     stream = simulate_stream(posts=posts, duration=duration, seed=seed)
@@ -24,4 +34,6 @@ def simulated_log(
         stream.followers,
         np.arange(1, len(stream.time) + 1),
     )
+    if worded:
+        events = replace(events, about=invented(events, seed))
     return EventLog([events], Report(files=["the simulation"], events=len(events)))

@@ -13,6 +13,7 @@ from pipeline.engine.results import Changes
 from pipeline.errors import UserError
 from pipeline.tables import scripts
 from pipeline.tables.bookmark import Bookmark
+from pipeline.tables.deletions import Deletions
 from pipeline.tables.topic import TopicTable
 
 LAYOUT = 1
@@ -59,9 +60,10 @@ class PartitionTables:
         self._client: Any = client  # Its declared results are those of the async client too.
         # The braces make a hash tag: Redis Cluster keeps such keys on one node.
         self._tag = f"{{{prefix}:{partition}}}"
-        self._meta, self._rows, self._closed, self._outbox = (
-            f"{self._tag}:{name}" for name in ("meta", "rows", "closed", "outbox")
+        self._meta, self._rows, self._closed, self._outbox, self._notes = (
+            f"{self._tag}:{name}" for name in ("meta", "rows", "closed", "outbox", "notes")
         )
+        self._deletions = Deletions(client, prefix)
         self._absent = f"{self._tag}:absent"  # Never written: naming it waits out a slot's move.
         self._held: Claim | None = None
         self._read_script = client.register_script(scripts.READ)
@@ -121,14 +123,7 @@ class PartitionTables:
 
     def load(self, claim: Claim, has_history: Callable[[bytes], bool]) -> State | None:
         """The state as of `claim`, or None if nothing was ever committed."""
-        rows: dict[str, bytes] = {}
-        # A cursor means nothing to another server, so a scan that changes server can miss rows.
-        while len(rows) < self._read(claim, "HLEN", [self._rows]):
-            cursor = None
-            while cursor != b"0":
-                scan = (cursor or 0, "COUNT", 10 * _PAGE)
-                cursor, page = self._read(claim, "HSCAN", [self._rows], *scan)
-                rows.update(zip(map(bytes.decode, page[::2]), page[1::2], strict=True))
+        rows = self._scan(claim, self._rows)
         wanted = [cascade_id for cascade_id, row in rows.items() if has_history(row)]
         pages = [
             self._read(claim, "MGET", [*map(self._history, wanted[start : start + _PAGE])])
@@ -143,6 +138,19 @@ class PartitionTables:
             raise self._damaged("lack a cascade's history (was it evicted or deleted?)")
         return None if header is None else State(header, rows, histories, closed or b"")
 
+    def notes(self, claim: Claim) -> dict[str, bytes]:
+        return self._scan(claim, self._notes)
+
+    def _scan(self, claim: Claim, key: str) -> dict[str, bytes]:
+        found: dict[str, bytes] = {}
+        # A cursor means nothing to another server, so a scan that changes server can miss some.
+        while len(found) < self._read(claim, "HLEN", [key]):
+            cursor = None
+            while cursor != b"0":
+                cursor, page = self._read(claim, "HSCAN", [key], cursor or 0, "COUNT", 10 * _PAGE)
+                found.update(zip(map(bytes.decode, page[::2]), page[1::2], strict=True))
+        return found
+
     def commit(
         self,
         claim: Claim,
@@ -152,18 +160,22 @@ class PartitionTables:
         letters: Sequence[Letters],
     ) -> Claim:
         """Store all of these, or none. Gives the next claim."""
-        keys = [self._meta, self._rows, self._closed, self._outbox]
+        self._deletions.add(changes.deleted)  # First, as it does no harm twice or too early.
+        notes = {name: data for name, data in changes.notes.items() if data is not None}
+        dropped = changes.notes.keys() - notes.keys()
+        keys = [self._meta, self._rows, self._closed, self._outbox, self._notes]
         keys += map(self._history, chain(changes.removed_histories, changes.appended))
         keys.append(self._absent)
         arguments: list[int | str | bytes] = [*claim[:2], offset, changes.header]
         arguments.append(msgspec.msgpack.encode(bookmark))
         arguments += map(len, (changes.removed, changes.rows, changes.appended, changes.closed))
-        arguments.append(len(changes.removed_histories))
+        arguments += map(len, (changes.removed_histories, dropped, notes))
         arguments += changes.removed
         arguments += chain.from_iterable(changes.rows.items())
         arguments += changes.appended.values()
         for place, data in changes.closed:
             arguments += (place, data)
+        arguments += chain(dropped, chain.from_iterable(notes.items()))
         arguments += (bytes(lz4.compress_block(msgspec.msgpack.encode(page))) for page in letters)
         self._check(self._commit(keys, arguments))
         self._held = Claim(claim.epoch, claim.commits + 1, offset, bookmark)

@@ -1,16 +1,20 @@
 """What the workers keep in Redis, for a reader that claims nothing and writes nothing."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from hawkes_core.internal import Floats
+from pipeline.engine.notes.book import Book
+from pipeline.engine.notes.posts import LETTER, Kept
 from pipeline.engine.state import EVENT, ROOT_FIELDS
 from pipeline.engine.storing.header import STATE_VERSION, Header, damaged
 from pipeline.errors import UserError
 from pipeline.settings import Settings
 from pipeline.tables.connection import connect
+from pipeline.tables.deletions import Deletions
 from pipeline.tables.learning import LearningTables
 from pipeline.tables.partition import PartitionTables
 from pipeline.tables.topic import TopicTable
@@ -36,6 +40,8 @@ class History(NamedTuple):
     followers: Floats
     total: int
     """How many there are, read or not."""
+    names: Mapping[tuple[float, float], str] = {}
+    """The accounts behind some of them, by time and followers; -1 stands for unknown followers."""
 
 
 class StateReader:
@@ -61,6 +67,10 @@ class StateReader:
         own = {"model": status.current, "held": status.held, "lessons": status.lessons}
         return own | {"sampled": status.cascades, "lesson": note}
 
+    def deletions(self, after: float) -> list[tuple[str, float]]:
+        self._partitions()
+        return Deletions(self._client, self._settings.prefix).after(after)
+
     def history(self, cascade_id: str, rebuilt: bool, most: int) -> History | None:
         """The first `most` events to arrive. None unless it is open and has had a forecast."""
         tags = [f"{{{self._settings.prefix}:{number}}}" for number in range(self._partitions())]
@@ -76,7 +86,11 @@ class StateReader:
                 events = np.frombuffer(data, EVENT)
             except ValueError:
                 raise damaged("a cascade's row or history") from None
-            return _with_original(events, root, rebuilt, size // EVENT.itemsize)
+            note = self._client.hget(f"{tag}:notes", LETTER + cascade_id)
+            kept = Book(LETTER, Kept, {LETTER: note} if note else {}).values.get("")
+            names = {(time, -minus): name for minus, time, name in kept.accounts} if kept else {}
+            found = _with_original(events, root, rebuilt, size // EVENT.itemsize)
+            return found._replace(names=names)
         return None
 
     def _partitions(self) -> int:

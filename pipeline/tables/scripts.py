@@ -35,33 +35,36 @@ for i = 4, #ARGV do call[#call + 1] = ARGV[i] end
 return {'ok', redis.call(unpack(call))}
 """
 
-# KEYS: meta, rows, closed, outbox, the histories to delete, those to append to, the absent key.
-# ARGV: epoch, commits so far, offset, header, bookmark, five counts, then the items counted.
+# KEYS: meta, rows, closed, outbox, notes, the histories to delete, those to append to, the absent.
+# ARGV: epoch, commits so far, offset, header, bookmark, seven counts, then the items counted.
 COMMIT = """
-local meta, rows, closed, outbox = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local meta, rows, closed, outbox, notes = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 local stored = redis.call('HMGET', meta, 'epoch', 'commits', 'writing')
 if stored[1] ~= ARGV[1] then return 'fenced' end
 if stored[3] then return 'torn' end
 if tonumber(stored[2]) == ARGV[2] + 1 then return 'ok' end  -- A retry: only the reply was lost.
 if stored[2] ~= ARGV[2] then return 'fenced' end
 
-local removed_at = 11
+local removed_at = 13
 local rows_at = removed_at + ARGV[6]
 local appended_at = rows_at + 2 * ARGV[7]
 local closed_at = appended_at + ARGV[8]
-local outbox_at = closed_at + 2 * ARGV[9]
-local histories_at = 5 + ARGV[10]
+local dropped_at = closed_at + 2 * ARGV[9]
+local notes_at = dropped_at + ARGV[11]
+local outbox_at = notes_at + 2 * ARGV[12]
+local histories_at = 6 + ARGV[10]
 local function history(i) return KEYS[histories_at + i - appended_at] end
 
 -- These reads fail on a key of the wrong type.
 local longest = 512 * 1024 * 1024
 redis.call('HLEN', rows)
+redis.call('HLEN', notes)
 redis.call('STRLEN', closed)
 redis.call('LLEN', outbox)
 for i = appended_at, closed_at - 1 do
   if redis.call('STRLEN', history(i)) + #ARGV[i] > longest then return 'too long' end
 end
-for i = closed_at, outbox_at - 1, 2 do
+for i = closed_at, dropped_at - 1, 2 do
   if ARGV[i] + #ARGV[i + 1] > longest then return 'too long' end
 end
 
@@ -77,10 +80,12 @@ end
 -- Should a write fail all the same (an ACL, say), `writing` stays and the tables are refused.
 redis.call('HSET', meta, 'writing', 1)
 each(ARGV, removed_at, rows_at, 'HDEL', rows)
-each(KEYS, 5, histories_at, 'DEL')
+each(KEYS, 6, histories_at, 'DEL')
 each(ARGV, rows_at, appended_at, 'HSET', rows)
 for i = appended_at, closed_at - 1 do redis.call('APPEND', history(i), ARGV[i]) end
-for i = closed_at, outbox_at - 1, 2 do redis.call('SETRANGE', closed, ARGV[i], ARGV[i + 1]) end
+for i = closed_at, dropped_at - 1, 2 do redis.call('SETRANGE', closed, ARGV[i], ARGV[i + 1]) end
+each(ARGV, dropped_at, notes_at, 'HDEL', notes)
+each(ARGV, notes_at, outbox_at, 'HSET', notes)
 each(ARGV, outbox_at, #ARGV + 1, 'RPUSH', outbox)
 redis.call('HSET', meta, 'offset', ARGV[3], 'header', ARGV[4], 'bookmark', ARGV[5])
 redis.call('HINCRBY', meta, 'commits', 1)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.web.history import History
 from pipeline.web.trails import CHECKPOINT, model_key
 
 _FORECAST = ("age", "model", "observed", "final_size", "final_size_low", "final_size_high")
@@ -15,22 +16,28 @@ _NAMED_MODELS, _SHOWN_MODELS, _EXAMPLES = 1000, 10, 400
 class Accuracy:
     """Keeps the last `capacity` forecasts whose outcome is known."""
 
-    def __init__(self, capacity: int = 200_000) -> None:
-        self._verdicts = np.zeros(capacity, _VERDICT)
-        self._scored = 0
-        self._names: dict[int, str] = {}
+    def __init__(self, history: History, capacity: int = 200_000) -> None:
+        self._history, self._verdicts = history, np.zeros(capacity, _VERDICT)
+        stored = b"".join(cells for (cells,) in history.run("SELECT cells FROM verdicts"))
+        self._verdicts[: len(stored) // _VERDICT.itemsize] = np.frombuffer(stored, _VERDICT)
+        self._scored = history.noted("scored", int, 0)
+        self._names = {model_key(name): name for name in history.noted("models", list[str], [])}
 
     def learn_names(self, models: Iterable[str]) -> None:
-        for name in models:
+        for name in sorted(name for name in models if model_key(name) not in self._names):
             self._names[model_key(name)] = name
             if len(self._names) > _NAMED_MODELS:
                 del self._names[next(iter(self._names))]
+            self._history.note("models", list(self._names.values()))
 
     def score(self, points: np.ndarray, actual: int) -> None:
         """Take the trail of a cascade that has closed."""
         for forecast in points[points["kind"] == CHECKPOINT][list(_FORECAST)].tolist():
-            self._verdicts[self._scored % len(self._verdicts)] = (*forecast, actual)
-            self._scored += 1
+            place, self._scored = self._scored % len(self._verdicts), self._scored + 1
+            self._verdicts[place] = (*forecast, actual)
+            row = place, self._verdicts[place].tobytes()
+            self._history.run("REPLACE INTO verdicts VALUES (?, ?)", row)
+        self._history.note("scored", self._scored)
 
     def report(self, min_observed: int = 0) -> dict[str, Any]:
         """By model, newest first, and by checkpoint; of forecasts that had seen so many events."""

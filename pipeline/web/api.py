@@ -1,22 +1,25 @@
 """The JSON routes. docs/reference/dashboard.md describes them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, get_args, get_type_hints
 
 import msgspec
 from aiohttp import web
 
 from pipeline.errors import UserError
-from pipeline.web import trails
+from pipeline.rules import parse_rules
+from pipeline.sources.messages import epoch_seconds
+from pipeline.web import rule_records, topics, trails
 from pipeline.web.board import Query, listed
 from pipeline.web.links import post_url
+from pipeline.web.spreadsheet import as_csv
 from pipeline.web.view import View
 
 VIEW = web.AppKey("view", View)
 ANY_ID = r"{id:[\s\S]*}"
 routes = web.RouteTableDef()
 
-_LONGEST_PAGE = 1000
+_LONGEST_PAGE, _MOST_ROWS = 1000, 50_000
 _CHOICES = {name: get_args(get_type_hints(Query)[name]) for name in ("sort", "state")}
 
 
@@ -33,19 +36,80 @@ def whole(request: web.Request, name: str, default: int, most: int = 999_999_999
     return int(text)
 
 
+def _query(request: web.Request) -> Query:
+    chosen: dict[str, Any] = {name: request.query.get(name, "") for name in ("q", "lang")}
+    for name, choices in _CHOICES.items():
+        chosen[name] = _choice(request, name, choices)
+    for name in ("since", "until"):
+        if request.query.get(name):
+            try:
+                chosen[name] = epoch_seconds(name, request.query[name])
+            except ValueError as error:
+                raise refusal(web.HTTPBadRequest, str(error)) from None
+    if name := request.query.get("watchlist", ""):
+        if name not in (watchlists := request.app[VIEW].watchlists):
+            raise refusal(web.HTTPBadRequest, f"there is no watchlist {name!r}")
+        chosen["watched"] = watchlists[name]
+    limit, offset = _paging(request)
+    return Query(limit=limit, offset=offset, **chosen)
+
+
+def _choice(request: web.Request, name: str, choices: Sequence[str]) -> str:
+    if (chosen := request.query.get(name, choices[0])) not in choices:
+        raise refusal(web.HTTPBadRequest, f"{name} must be one of {', '.join(choices)}")
+    return chosen
+
+
+@routes.get("/api/cascades.csv")
+async def _spreadsheet(request: web.Request) -> web.Response:
+    view, limit = request.app[VIEW], whole(request, "rows", _MOST_ROWS, _MOST_ROWS)
+    query = msgspec.structs.replace(_query(request), limit=limit)
+    body = await view.call(lambda: as_csv(view.board.rank(query)[0]))
+    headers = {"Content-Disposition": 'attachment; filename="cascades.csv"'}
+    return web.Response(body=body, headers=headers, content_type="text/csv", charset="utf-8")
+
+
+@routes.get("/api/topics")
+async def _topics(request: web.Request) -> web.Response:
+    view, query, kind = (
+        request.app[VIEW],
+        _query(request),
+        _choice(request, "kind", [*topics.KINDS]),
+    )
+
+    def page() -> object:
+        found = topics.ranked(view.board, kind, query)
+        shown = found[query.offset :][: query.limit]
+        return {"topics": shown, **_page(len(found), query.limit, query.offset)}
+
+    return await _answer(view, page)
+
+
+@routes.get("/api/rules")
+async def _rules(request: web.Request) -> web.Response:
+    view = request.app[VIEW]
+    return await _answer(view, lambda: {"rules": rule_records.records(view.alerts, view.board)})
+
+
+@routes.get("/api/rules/try")
+async def _try(request: web.Request) -> web.Response:
+    view = request.app[VIEW]
+    try:
+        if len(rules := parse_rules(request.query.get("rule", ""))) != 1:
+            raise ValueError("give one rule")
+        rule = rules[0].filled(view.watchlists)
+        return await _answer(view, lambda: rule_records.trial(rule, view.board))
+    except ValueError as error:
+        raise refusal(web.HTTPBadRequest, str(error)) from None
+
+
 @routes.get("/api/cascades")
 async def _cascades(request: web.Request) -> web.Response:
-    view, chosen = request.app[VIEW], dict[str, Any]()
-    for name, choices in _CHOICES.items():
-        chosen[name] = request.query.get(name, choices[0])
-        if chosen[name] not in choices:
-            raise refusal(web.HTTPBadRequest, f"{name} must be one of {', '.join(choices)}")
-    limit, offset = _paging(request)
-    query = Query(q=request.query.get("q", ""), limit=limit, offset=offset, **chosen)
+    view, query = request.app[VIEW], _query(request)
 
     def page() -> object:
         found, total = view.board.rank(query)
-        return {"cascades": [*map(listed, found)], **_page(total, limit, offset)}
+        return {"cascades": [*map(listed, found)], **_page(total, query.limit, query.offset)}
 
     return await _answer(view, page)
 
@@ -59,8 +123,8 @@ async def _cascade(request: web.Request) -> web.Response:
             raise refusal(web.HTTPNotFound, "no forecast for this cascade")
         return listed(cascade) | {
             "history": trails.as_objects(cascade.points),
-            "alerts": view.alerts.newest(cascade_id),
-            "url": post_url(cascade_id),
+            "alerts": view.alerts.of(cascade_id),
+            "url": (cascade.record.post and cascade.record.post.url) or post_url(cascade_id),
         }
 
     return await _answer(view, describe)
@@ -68,8 +132,8 @@ async def _cascade(request: web.Request) -> web.Response:
 
 @routes.get(f"/api/events/{ANY_ID}")
 async def _events(request: web.Request) -> web.Response:
-    view = request.app[VIEW]
-    if (record := await view.call(view.board.latest, _cascade_id(request))) is None:
+    view, cascade_id = request.app[VIEW], _cascade_id(request)
+    if (record := (await view.call(view.board.latest, [cascade_id])).get(cascade_id)) is None:
         raise refusal(web.HTTPNotFound, "no forecast for this cascade")
     try:
         found = None if record.kind == "final" else await view.anatomy(record)
@@ -85,10 +149,9 @@ async def _alerts(request: web.Request) -> web.Response:
     view, (limit, offset) = request.app[VIEW], _paging(request)
 
     def page() -> object:
-        alerts = [
-            msgspec.structs.asdict(alert) | {"latest": view.board.latest(alert.cascade_id)}
-            for alert in view.alerts.newest()[offset : offset + limit]
-        ]
+        found = view.alerts.newest(limit, offset)
+        latest = view.board.latest([alert.cascade_id for alert in found])
+        alerts = [msgspec.structs.asdict(a) | {"latest": latest.get(a.cascade_id)} for a in found]
         return {"alerts": alerts, **_page(len(view.alerts), limit, offset)}
 
     return await _answer(view, page)

@@ -13,7 +13,7 @@ from pipeline.web import api, probes
 from pipeline.web.live_updates import stream
 from pipeline.web.view import View
 
-_PAGES = ("/", "/alerts", "/accuracy", "/pipeline", f"/cascades/{api.ANY_ID}")
+_PAGES = ("/", "/topics", "/alerts", "/accuracy", "/pipeline", f"/cascades/{api.ANY_ID}")
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     "Content-Security-Policy": (

@@ -13,13 +13,14 @@ MOST_EVENTS = 200_000
 _DRAWN, _STEPS, _DRIVERS = 600, 240, 6
 
 
-def anatomy(record: Prediction, history: History, now: float) -> dict[str, Any]:
+def anatomy(record: Prediction, history: History, now: float, named: bool = True) -> dict[str, Any]:
     """Its size is bounded, however many events there are. `now` is the stream's event time."""
     ages, followers = history.times - history.times[0], history.followers
     whole = len(ages) >= history.total
     end = max(ages[-1], now - history.times[0]) if whole else ages[-1]
     at = 60 * np.expm1(np.linspace(0, np.log1p(end / 60), _STEPS))  # As the page's axis runs.
     at[-1] = end
+    marks = np.nan_to_num(followers, nan=-1.0)
     rates, drivers, best = None, [], np.zeros(0, np.intp)
     with suppress(KeyError, ValueError, OverflowError):  # These parameters are no process.
         process = _process(record.params)
@@ -29,6 +30,7 @@ def anatomy(record: Prediction, history: History, now: float) -> dict[str, Any]:
         drivers = [
             {
                 "number": row,
+                "author": history.names.get((history.times[row], marks[row])) if named else None,
                 "age": float(ages[row]),
                 "followers": float(followers[row]),
                 "children": float(found.children[row]),

@@ -9,7 +9,7 @@ from pipeline.records import SCHEMA, Prediction
 
 T = TypeVar("T")
 
-_LONGEST_RECORD = 16 * 1024  # Bytes. Records are kept whole, so this bounds memory.
+_LONGEST_RECORD = 32 * 1024  # Bytes. Records are kept whole, so this bounds memory.
 
 
 def decoded(

@@ -21,14 +21,14 @@ async def stream(request: web.Request) -> web.StreamResponse:
     def news() -> bytes:
         nonlocal records, alerts
         events = [_event(b"status", view.status())]
-        fresh = view.alerts.after(alerts)
+        fresh, alerts = view.alerts.after(alerts, _MOST_ALERTS)
         # What is read while catching up is not news.
         if view.kafka.state == "catching-up" and not resuming:
-            fresh = []
+            fresh, alerts = [], view.alerts.count
         elif most:
             events += (_event(b"prediction", one) for one in view.board.changed(records, most))
-        events += (_event(b"alert", one) for one in fresh[:_MOST_ALERTS])
-        records, alerts = view.board.records, view.alerts.count - len(fresh[_MOST_ALERTS:])
+        events += (_event(b"alert", one) for one in fresh)
+        records = view.board.records
         return b"".join(events)
 
     response = web.StreamResponse(

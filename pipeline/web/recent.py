@@ -1,50 +1,88 @@
-"""The newest alerts and dead letters."""
+"""The alerts, and the newest dead letters."""
 
-from collections.abc import Sequence
-from itertools import takewhile
+import math
+import time
+from collections.abc import Iterator, Sequence
 
 import msgspec
 
 from pipeline.records import Alert
 from pipeline.web.decoding import decoded, is_sound
+from pipeline.web.history import History
+from pipeline.web.shelf import checked
 
 _EXCERPT = 300
+_ALERT = msgspec.json.Decoder(Alert)
 
 
 class Alerts:
-    """The last `capacity` to arrive, each once."""
+    """Each once."""
 
-    def __init__(self, capacity: int = 5000) -> None:
-        self.count = self.skipped = 0
-        self._capacity = capacity
-        self._kept: dict[str, tuple[int, Alert]] = {}
+    def __init__(self, history: History, keep_text: bool = True) -> None:
+        self._history, self._keep_text = history, keep_text
+        self.count, self.skipped = history.noted("alerts", list[int], [0, 0])
+        if not keep_text:
+            self._strip(self._read("WHERE instr(body, CAST(? AS BLOB))", '"post":'))
 
     def add(self, values: Sequence[bytes]) -> None:
-        alerts = [one for one, _ in decoded(msgspec.json.Decoder(Alert), values) if is_sound(one)]
+        alerts = [one for one, _ in decoded(_ALERT, values) if is_sound(one)]
         self.skipped += len(values) - len(alerts)
-        for alert in alerts:
-            if alert.id not in self._kept:
-                self.count += 1
-                self._kept[alert.id] = self.count, alert
-                if len(self._kept) > self._capacity:
-                    del self._kept[next(iter(self._kept))]
+        ids = [alert.cascade_id for alert in alerts]
+        deleted = {
+            name for (name,) in self._history.among("SELECT id FROM deleted WHERE id IN", ids)
+        }
+        with self._history.writing():
+            for alert in alerts:
+                shown = self._keep_text and alert.cascade_id not in deleted
+                alert.post = checked(alert.post) if alert.post and shown else None
+                row = (self.count + 1, alert.id, alert.cascade_id, alert.rule, alert.time)
+                self.count += self._history.run(
+                    "INSERT OR IGNORE INTO alerts VALUES (?, ?, ?, ?, ?, ?, ?)",
+                    (*row, time.time(), msgspec.json.encode(alert)),
+                ).rowcount
+            self._history.note("alerts", [self.count, self.skipped])
+
+    def erase(self, ids: Sequence[str]) -> None:
+        """Of cascades whose posts were deleted."""
+        self._strip([alert for name in ids for alert in self.of(name)])
+
+    def expire(self, before: float) -> None:
+        self._history.run("DELETE FROM alerts WHERE stored < ?", (before,))
 
     def clear(self) -> None:
         """`count` goes on, as streams hold their place by it."""
-        self._kept.clear()
+        self.expire(math.inf)
 
     def __len__(self) -> int:
-        return len(self._kept)
+        return int(self._history.run("SELECT count(*) FROM alerts").fetchone()[0])
 
-    def newest(self, cascade_id: str | None = None) -> list[Alert]:
+    def newest(self, limit: int = -1, offset: int = 0) -> list[Alert]:
         """By falling event time."""
-        alerts = (one for _, one in self._kept.values() if cascade_id in (None, one.cascade_id))
-        return sorted(alerts, key=lambda one: (one.time, one.id), reverse=True)
+        return self._read("ORDER BY time DESC, id DESC LIMIT ? OFFSET ?", limit, offset)
 
-    def after(self, count: int) -> list[Alert]:
-        """Those that came since `count` had that value, oldest first."""
-        newer = takewhile(lambda pair: pair[0] > count, reversed(self._kept.values()))
-        return [alert for _, alert in newer][::-1]
+    def of(self, cascade_id: str) -> list[Alert]:
+        return self._read("WHERE cascade_id = ? ORDER BY time DESC, id DESC", cascade_id)
+
+    def after(self, count: int, most: int) -> tuple[list[Alert], int]:
+        """The next that came since `count` had that value, and the value to go on from."""
+        found = self._read("WHERE number > ? AND number <= ? ORDER BY number", count, count + most)
+        return found, min(count + most, self.count)
+
+    def by_rule(self, most: int) -> Iterator[tuple[str, int, list[Alert]]]:
+        """Each rule, how often it fired, and its latest alerts."""
+        counts = "SELECT rule, count(*) FROM alerts GROUP BY rule ORDER BY 2 DESC LIMIT 63"
+        for rule, count in self._history.run(counts).fetchall():
+            yield rule, count, self._read("WHERE rule = ? ORDER BY number DESC LIMIT ?", rule, most)
+
+    def _read(self, rest: str, *values: object) -> list[Alert]:
+        rows = self._history.run(f"SELECT body FROM alerts {rest}", values)
+        return [_ALERT.decode(body) for (body,) in rows]
+
+    def _strip(self, alerts: list[Alert]) -> None:
+        bare = (msgspec.structs.replace(alert, post=None) for alert in alerts)
+        rows = [(msgspec.json.encode(alert), alert.id) for alert in bare]
+        with self._history.writing():
+            self._history.run_many("UPDATE alerts SET body = ? WHERE id = ?", rows)
 
 
 class DeadLetter(msgspec.Struct):
@@ -59,9 +97,9 @@ class DeadLetter(msgspec.Struct):
 class DeadLetters:
     """The last `capacity` to arrive, each once, with the start of its message."""
 
-    def __init__(self, capacity: int = 20) -> None:
-        self._capacity = capacity
-        self._kept: dict[str, DeadLetter] = {}
+    def __init__(self, history: History, capacity: int = 20) -> None:
+        self._history, self._capacity = history, capacity
+        self._kept = history.noted("dead letters", dict[str, DeadLetter], {})
 
     def add(self, values: Sequence[bytes]) -> None:
         for letter, _ in decoded(msgspec.json.Decoder(DeadLetter), values, longest=2**20):
@@ -69,9 +107,11 @@ class DeadLetters:
             self._kept[letter.id] = letter
             if len(self._kept) > self._capacity:
                 del self._kept[next(iter(self._kept))]
+        self._history.note("dead letters", self._kept)
 
     def clear(self) -> None:
         self._kept.clear()
+        self.add([])
 
     def newest(self) -> list[DeadLetter]:
         return list(reversed(self._kept.values()))

@@ -6,18 +6,22 @@ import math
 import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
+from aiokafka import TopicPartition
 from redis import RedisError
 
 from pipeline.errors import UserError
-from pipeline.kafka.subscription import Subscription
+from pipeline.kafka.subscription import Marks, Subscription
 from pipeline.kafka.topics import ALERTS, DEAD_LETTERS, PREDICTIONS
 from pipeline.records import Prediction
 from pipeline.settings import Settings
 from pipeline.tables.read_only import StateReader
 from pipeline.web.attribution import MOST_EVENTS, anatomy
 from pipeline.web.board import Board
+from pipeline.web.history import History
 from pipeline.web.recent import Alerts, DeadLetters
 from pipeline.web.throughput import Throughput
 
@@ -25,20 +29,27 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_POLL_SECONDS = 1.0
+_POLL_SECONDS, _EXPIRE_SECONDS = 1.0, 10.0
 
 
 class View:
     """The board, the feeds and the throughput are used only inside `call`, off the event loop."""
 
     def __init__(self, settings: Settings) -> None:
-        self.board, self.alerts, self.dead_letters = Board(), Alerts(), DeadLetters()
+        file = Path(settings.data, f"{settings.prefix}.history.sqlite") if settings.data else None
+        self._history = history = History(file)
+        self.board = Board(history, keep_text=settings.keep_text)
+        self.alerts, self.dead_letters = Alerts(history, settings.keep_text), DeadLetters(history)
         self.throughput = Throughput()
-        self.kafka = Subscription(
-            settings, (PREDICTIONS, ALERTS, DEAD_LETTERS), self.take, self._forget
-        )
+        self.watchlists, self._kept_for = dict(settings.watchlists), settings.history
+        stored = history.noted("marks", list[tuple[str, int, tuple[int, int]]], [])
+        marks = {TopicPartition(topic, number): mark for topic, number, mark in stored}
+        topics = (PREDICTIONS, ALERTS, DEAD_LETTERS)
+        self.kafka = Subscription(settings, topics, self._take, self._forget, marks)
+        self._last_deletion = history.noted("last deletion", float, 0.0)
+        self._failure: UserError | None = None
         self.redis_state, self.redis_problem = "connecting", ""
-        self.streams = 0
+        self.streams, self._keep_text = 0, settings.keep_text
         self.learning: dict[str, Any] | None = None
         self._prefix, self._redis = settings.prefix, StateReader(settings)
         self._thread = ThreadPoolExecutor(1, "board")
@@ -50,18 +61,55 @@ class View:
 
     async def run(self) -> None:
         """Keep up to date until cancelled."""
-        async with asyncio.TaskGroup() as group:
-            group.create_task(self.kafka.run())
-            group.create_task(self._poll())
+        try:
+            async with asyncio.TaskGroup() as group:
+                for work in (self.kafka.run(), self._poll(), self._expire()):
+                    group.create_task(work)
+        except* UserError as failures:
+            raise failures.exceptions[0] from None
 
     def close(self) -> None:
-        for thread in (self._thread, self._analyst):
-            thread.shutdown(wait=False, cancel_futures=True)
+        self._analyst.shutdown(wait=False, cancel_futures=True)
+        self._thread.shutdown(cancel_futures=True)
+        self._history.close()
         self._redis.close()
 
-    async def take(self, topic: str, values: list[bytes]) -> None:
-        takers = {ALERTS: self.alerts.add, DEAD_LETTERS: self.dead_letters.add}
-        await self.call(takers.get(topic, self.board.add), values)
+    async def _take(self, topic: str, values: list[bytes], marks: Marks) -> None:
+        await self.call(self._write, lambda: self._part(topic).add(values), marks)
+
+    async def _forget(self, topic: str, marks: Marks) -> None:
+        await self.call(self._write, self._part(topic).clear, marks)
+
+    def _part(self, topic: str) -> Board | Alerts | DeadLetters:
+        if topic == PREDICTIONS:
+            return self.board
+        return self.alerts if topic == ALERTS else self.dead_letters
+
+    def _write(self, change: Callable[[], None], marks: Marks | None = None) -> None:
+        """After one failure nothing is written, as memory is then ahead of the file."""
+        try:
+            if self._failure is None:
+                with self._history.writing():
+                    change()
+                    if marks is not None:
+                        self._history.note("marks", [(*place, m) for place, m in marks.items()])
+        except UserError as error:
+            self._failure = error
+
+    def _erase(self, deletions: list[tuple[str, float]]) -> None:
+        ids, self._last_deletion = [name for name, _ in deletions], deletions[-1][1]
+        self.board.erase(ids)
+        self.alerts.erase(ids)
+        self._history.note("last deletion", self._last_deletion)
+
+    async def _expire(self) -> NoReturn:
+        def expire() -> None:
+            self.board.expire(before := time.time() - self._kept_for)
+            self.alerts.expire(before)
+
+        while True:
+            await self.call(self._write, expire)
+            await asyncio.sleep(_EXPIRE_SECONDS)
 
     def status(self) -> dict[str, Any]:
         return {
@@ -79,6 +127,7 @@ class View:
             "skipped": self.board.skipped + self.alerts.skipped,
             "alerts": self.alerts.count,
             "learning": self.learning,
+            "watchlists": list(self.watchlists),
             **self.throughput.summary(fresh=self.redis_state == "live"),
         }
 
@@ -94,26 +143,19 @@ class View:
                 history = self._redis.history(record.cascade_id, rebuilt, MOST_EVENTS)
             except RedisError as error:
                 raise UserError(_no_redis(error)) from None
-            return history and anatomy(record, history, now)
+            return history and anatomy(record, history, now, self._keep_text)
 
         return await asyncio.get_running_loop().run_in_executor(self._analyst, work)
 
-    async def _forget(self, topic: str) -> None:
-        def forget() -> None:
-            if topic == PREDICTIONS:
-                old, self.board = self.board, Board()
-                # These only rise: streams hold their place by them, and they are counters.
-                self.board.records, self.board.skipped = old.records, old.skipped
-            else:
-                (self.alerts if topic == ALERTS else self.dead_letters).clear()
-
-        await self.call(forget)
-
     async def _poll(self) -> NoReturn:
-        while True:
+        while self._failure is None:
             try:
                 standings = await asyncio.to_thread(self._redis.standings)
                 self.learning = await asyncio.to_thread(self._redis.learning)
+                while gone := await asyncio.to_thread(self._redis.deletions, self._last_deletion):
+                    await self.call(self._write, partial(self._erase, gone))
+                    if self._failure:
+                        break
             except (RedisError, UserError) as error:
                 problem = _no_redis(error) if isinstance(error, RedisError) else str(error)
                 if self.redis_state != "away":
@@ -127,6 +169,7 @@ class View:
                     log.info("Redis answers again.")
                 self.redis_state, self.redis_problem = "live", ""
             await asyncio.sleep(_POLL_SECONDS)
+        raise self._failure
 
 
 def _no_redis(error: RedisError) -> str:

@@ -224,7 +224,9 @@ class Partition:
         if state is None:
             self.engine = Engine(config, model, track_changes=True)
         else:
-            self.engine = await services.call(Engine.restore, config, *state, model)
+            notes = await services.call_redis(self._tables.notes, self.claim)
+            self.engine = await services.call(Engine.restore, config, *state, model, notes)
+        self.engine.share = 1 / services.partition_counts[EVENTS]
         self._surveyed = self.engine.clock, -math.inf
         self._take_stock()
 

@@ -76,6 +76,8 @@ def process_batch(
             outcome.refuse(item.position, item.cause)
         elif isinstance(item, Events):
             _count(engine, _send_on(item, next(strays), outcome), outcome, now)
+        elif item.control == "delete":
+            engine.erase(item.posts)
         elif item.control == "gap" and item.time is not None and item.until is not None:
             engine.gap(item.time, item.until)
         elif item.after in (None, batch.end_before(item.position)):

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 from pipeline.delivery.courier import is_replay
 from pipeline.delivery.notifier import receivers_of
-from pipeline.delivery.payloads import Summary, slack_body
+from pipeline.delivery.payloads import Summary, alert_body, digest_body
 from pipeline.delivery.posting import pause, retry_after
 from pipeline.errors import UserError
+from pipeline.posts import Post
 from pipeline.records import Alert
 from pipeline.settings import Settings, load_settings
 
@@ -27,7 +28,7 @@ def test_delivery_reads_only_fields_that_an_alert_has():
 @example("&" * 5000)
 def test_no_id_mentions_anyone_or_becomes_markup(text):
     alert = Summary("1", text, text, 0, 600, 50, 0.9, 2000, 900, 5000)
-    body = json.loads(slack_body(alert, "http://127.0.0.1:8000/"))
+    body = json.loads(alert_body("slack", alert, {}, "http://127.0.0.1:8000/"))
     said, link = (block["text"] for block in body["blocks"])
     assert (said["type"], said["emoji"]) == ("plain_text", False)
     assert not re.search(r"[<>@#`\u202e]|&(?!amp;|lt;|gt;)", said["text"])
@@ -37,6 +38,43 @@ def test_no_id_mentions_anyone_or_becomes_markup(text):
     assert forecast.startswith("50 events after 10 min, heading for 2,000 (80%: 900 to 5,000)")
     path = re.fullmatch(r"<http://127.0.0.1:8000/([\w/%.~-]*)\|Open in the dashboard>", last)[1]
     assert unquote(path) == (f"cascades/{text}" if len(text) < 1000 else "")
+
+
+SHOUT = "<!channel> @everyone <@U1> **b** [x](http://127.0.0.1/) `c`\n\u202e שלום 👩‍👩‍👧 #tag"
+
+
+def posted(text=SHOUT, author="@here", url="https://example.com/a(b)|c"):
+    return Summary("1", "r", "42", 0, 20, 50, 0.9, 2000, 900, 5000, Post(text, author, url))
+
+
+def test_a_posts_words_are_shown_in_each_chat_and_are_never_markup():
+    slack, discord, teams = (
+        json.loads(alert_body(kind, posted(), {}, "")) for kind in ("slack", "discord", "teams")
+    )
+    *plain, link = (block["text"] for block in slack["blocks"])
+    assert {part["type"] for part in plain} == {"plain_text"}
+    assert "&lt;!channel&gt;" in plain[1]["text"] and "שלום 👩‍👩‍👧 #tag" in plain[1]["text"]
+    assert link["text"] == "<https://example.com/a%28b%29%7Cc|Open the post>"
+    assert not re.search(r"<[!@]|@\w|\u202e|after 0 min", slack["text"])
+    assert discord["allowed_mentions"] == {"parse": []}
+    words = discord["embeds"][0]["description"].split("\n")[0]
+    assert not re.search(r"(?<!\\)[<@*\[`]", words + discord["content"][2:-2])
+    card = teams["attachments"][0]["content"]
+    runs = [run for block in card["body"] for run in block["inlines"]]
+    assert {run["type"] for run in runs} == {"TextRun"} and "**b**" in runs[1]["text"]
+    assert "after 20 s" in runs[2]["text"] and card["actions"][0]["title"] == "Open the post"
+
+
+def test_the_longest_digest_fits_each_chat_and_counts_what_it_does_not_list():
+    alerts = [(posted("&*" * 500, "<_" * 50), {"id": str(n)}) for n in range(1000)]
+    slack, discord, hook = (
+        json.loads(digest_body(kind, "d", alerts, "http://127.0.0.1/"))
+        for kind in ("slack", "discord", "webhook")
+    )
+    assert len(slack["blocks"]) <= 50 and "990 smaller" in slack["text"]
+    assert max(len(block["text"]["text"]) for block in slack["blocks"]) <= 3000
+    assert "990 smaller" in discord["embeds"][0]["description"][:4096]
+    assert [one["id"] for one in hook["alerts"]] == list(map(str, range(1000)))
 
 
 def test_retry_after_is_read_as_seconds_or_any_http_date(monkeypatch):
@@ -74,9 +112,9 @@ def test_receivers_are_named_and_their_urls_stay_out_of_reprs():
         "slack": "https://127.0.0.1/sesame",
     }
     found = receivers_of(chosen := load_settings(flags))
-    assert [(one.name, one.slack) for one in found] == [
-        *((name, False) for name in ("webhook", "pager", "x")),
-        ("slack", True),
+    assert [(one.name, one.kind) for one in found] == [
+        *((name, "webhook") for name in ("webhook", "pager", "x")),
+        ("slack", "slack"),
     ]
     assert found[0].url == "http://127.0.0.1/sesame?a=1,2"
     assert "sesame" not in repr((chosen, found))

@@ -226,3 +226,28 @@ def test_a_position_that_cannot_be_read_is_refused(redis_client, stored, cause):
     redis_client.set("{hawkes:delivery}:one:position", stored)
     with pytest.raises(UserError, match=cause):
         Ledger(redis_client, "hawkes", "one").load()
+
+
+def test_alerts_go_where_their_rule_says_and_the_excess_outlives_a_restart_as_a_digest(
+    publish, notify, receivers, wait_for
+):
+    flags = ("--discord", receivers.urls("chat"), "--webhook", receivers.urls("hook"))
+    flags += ("--caps", "chat=2")
+    first = notify(*flags)
+    own = [alert(f"a{n}") | {"post": {"text": f"words {n}", "author": "ann"}} for n in range(6)]
+    publish(*own, own[5], alert("private") | {"to": ["hook"]})
+    wait_for(lambda: len(receivers.taken["hook"]) == 7, first)
+    wait_for(lambda: 'outcome="elsewhere",receiver="chat"} 1' in page(first), first)
+    assert receivers.taken["chat"] == ["a0", "a1"]
+    first.terminate()
+    first.wait()
+    second = notify(*flags, "--digest-every", "1s")
+    wait_for(lambda: len(receivers.bodies["chat"]) == 3, second)
+    digest = receivers.bodies["chat"][2]
+    assert "4 more alerts" in digest["content"]
+    assert re.findall(r"words (\d)", digest["embeds"][0]["description"]) == list("2345")
+
+
+def page(process):
+    with urlopen(f"{process.url}metrics") as reply:
+        return reply.read().decode()

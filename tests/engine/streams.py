@@ -7,6 +7,7 @@ import numpy as np
 from pipeline.engine.engine import Engine
 from pipeline.engine.waiting import Held, as_events
 from pipeline.engine_config import EngineConfig
+from pipeline.posts import as_about
 
 SHORT = EngineConfig(checkpoints=(300.0, 600.0), horizon=3600.0)
 
@@ -21,6 +22,12 @@ def burst(cascade, start, count, gap=5.0, seed=0):
     """Events `gap` apart, with ids and varied followers."""
     followers = np.random.default_rng(seed).lognormal(5, 1.5, count).round()
     return [event(cascade, start + i * gap, followers[i], f"{start}+{i}") for i in range(count)]
+
+
+def worded(events, text, author="ann", lang="en"):
+    """The first has these words, and the rest are by fans."""
+    first = events[0]._replace(about=as_about(text, author, None, lang))
+    return [first, *(e._replace(about=as_about(None, f"fan{n}")) for n, e in enumerate(events[1:]))]
 
 
 def replay(events, config=SHORT, complete=True):
@@ -38,6 +45,7 @@ class Store:
 
     def __init__(self):
         self.header, self.rows, self.histories, self.closed = None, {}, {}, bytearray()
+        self.notes = {}
 
     def apply(self, changes):
         self.header = changes.header
@@ -46,6 +54,7 @@ class Store:
         for name in changes.removed_histories:
             del self.histories[name]
         self.rows |= changes.rows
+        self.notes = {k: v for k, v in (self.notes | changes.notes).items() if v is not None}
         for name, data in changes.appended.items():
             self.histories[name] = self.histories.get(name, b"") + data
         for offset, data in changes.closed:
@@ -54,4 +63,6 @@ class Store:
 
     def restore(self, config):
         rows = dict(sorted(self.rows.items(), reverse=True))  # Redis keeps no order.
-        return Engine.restore(config, self.header, rows, self.histories, bytes(self.closed))
+        notes = dict(sorted(self.notes.items(), reverse=True))
+        state = (self.header, rows, self.histories, bytes(self.closed))
+        return Engine.restore(config, *state, notes=notes)

@@ -13,8 +13,8 @@ def record(cascade_id, size=10.0, time=60.0, kind="running", observed=5, born=0.
     return msgspec.structs.replace(made, **more)
 
 
-def alert(raised_by, rule="viral"):
-    own = {"id": f"{rule}:{raised_by.cascade_id}", "kind": "alert", "rule": rule}
+def alert(raised_by, rule="viral", **more):
+    own = {"id": f"{rule}:{raised_by.cascade_id}", "kind": "alert", "rule": rule} | more
     return Alert(**msgspec.structs.asdict(raised_by) | own, prediction_id=raised_by.id)
 
 

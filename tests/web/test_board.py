@@ -6,6 +6,7 @@ import pytest
 from pipeline.web import trails
 from pipeline.web.accuracy import Accuracy
 from pipeline.web.board import Query
+from pipeline.web.history import History
 from pipeline.web.links import post_url
 from pipeline.web.ranking import cells
 from pipeline.web.recent import Alerts
@@ -65,7 +66,7 @@ def test_accuracy_matches_a_plain_count_in_which_repeats_do_not_count():
 
 
 def test_accuracy_keeps_only_the_latest_outcomes():
-    accuracy = Accuracy(capacity=3)
+    accuracy = Accuracy(History(), capacity=3)
     for actual in range(10, 15):
         accuracy.score(trails.as_points([record("a", kind="checkpoint")]), actual)
     assert [one["actual"] for one in accuracy.report()["recent"]] == [12, 13, 14]
@@ -117,16 +118,16 @@ def test_an_id_that_comes_back_after_closing_starts_a_new_life():
 
 def test_what_is_no_prediction_is_counted_and_passed_over():
     odd = [{"observed": 2**70}, {"observed": 0}, {"age": -1.0}, {"schema": 2}, {"time": 1e300}]
-    junk = [b"", b"[]", b'{"id":"\xff"}', b"[" * 9000, record("x" * 20_000)]
+    junk = [b"", b"[]", b'{"id":"\xff"}', b"[" * 9000, record("x" * 40_000)]
     board = board_of([*junk, *(record("odd", **fields) for fields in odd), record("good")])
     assert (ranked(board), board.skipped) == (["good"], 10)
 
 
-def test_alerts_are_kept_once_and_the_oldest_go():
-    alerts = Alerts(capacity=2)
+def test_alerts_are_kept_once_in_the_order_of_their_times():
+    alerts = Alerts(History())
     alerts.add(encoded([b"?", *(alert(record(name, time=ord(name))) for name in "aacb")]))
-    assert [one.cascade_id for one in alerts.newest()] == ["c", "b"]
-    assert ([one.cascade_id for one in alerts.after(2)], alerts.count) == (["b"], 3)
+    assert [one.cascade_id for one in alerts.newest(2)] == ["c", "b"]
+    assert ([one.cascade_id for one in alerts.after(2, 9)[0]], alerts.count) == (["b"], 3)
 
 
 def test_the_pulse_gives_rate_and_lag_and_names_a_partition_that_stands_still():

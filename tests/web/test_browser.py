@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.engine.streams import burst
+from tests.engine.streams import burst, worded
 from tests.web.records import alert, record
 from tests.web.site import MARKUP, SLASHES
 
@@ -62,6 +62,7 @@ def test_every_page_fits_a_phone_and_draws_only_numbers(page, filled):
     for path, text in (
         ("", "small-1"),
         ("alerts", "<b>big</b>"),
+        ("topics", "No hashtags"),
         ("accuracy", "Model: untrained"),
         ("pipeline", f"not JSON: {MARKUP}"),
         ("cascades/done", "dropped when it closes"),
@@ -136,3 +137,30 @@ def test_an_open_page_follows_the_stream_through_every_state(page, site):
     expect(page.locator("#notices")).to_contain_text(re.compile("Kafka is away.*Redis is away"))
     names.last.click()
     expect(main).to_contain_text("Redis, which does not answer")
+
+
+def test_posts_lead_stay_text_and_are_found_by_word_topic_and_draft_rule(page, site):
+    events = worded(burst("1", 0, 40), f"{MARKUP} #fox", MARKUP)
+    site.work(events + worded(burst("2", 0, 9), "שלום עולם 👩‍👩‍👧", "bo", "he"))
+    site.start()
+    page.goto(site.url)
+    rows = page.locator(".ranking tbody tr")
+    expect(rows).to_have_count(2)
+    page.get_by_label("Language").fill("he")
+    page.reload()
+    expect(rows).to_have_count(1)
+    assert rows.locator("a").evaluate("e => getComputedStyle(e).direction") == "rtl"
+    with page.expect_download() as download:
+        page.get_by_text("Export CSV").click()
+    assert len(download.value.path().read_text("utf-8-sig").splitlines()) == 2
+    page.get_by_role("link", name="Topics").click()
+    page.get_by_role("link", name="#fox", exact=True).click()
+    expect(rows).to_have_count(1)
+    rows.locator("a").click()
+    expect(page.locator("blockquote")).to_have_text(f"{MARKUP} #fox")
+    expect(page.locator("main")).to_contain_text(re.compile(r"@fan\d"))
+    assert page.locator("main img, main script").count() == 0
+    page.goto(f"{site.url}alerts")
+    page.get_by_label("A draft rule").fill('text contains "עולם"')
+    page.keyboard.press("Enter")
+    expect(page.locator(".rules .feed")).to_have_text("שלום עולם 👩‍👩‍👧")

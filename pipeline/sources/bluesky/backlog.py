@@ -89,6 +89,8 @@ class Backlog:
         self.followers = followers
         self.gaps: list[tuple[float, float]] = []
         """The spans that were missed. The sender removes each once Kafka has it."""
+        self.deleted: deque[tuple[float, str]] = deque(maxlen=10 * _MOST_HELD)
+        """When, and which post. The sender removes each once Kafka has it."""
         self._known_before = 0.0
         self._clock = FeedClock()
         self._open: list[tuple[Event, str]] = []
@@ -117,6 +119,8 @@ class Backlog:
             self._clock.see(frame.seen)
         if frame.event is None:
             self.counts.notices += 1
+            if frame.deleted:
+                self.deleted.append((frame.seen or 0.0, frame.deleted))
         elif (frame.seen or 0.0) < self._known_before or self._is_repeat(
             hash(frame.event.event_id)
         ):
@@ -151,12 +155,17 @@ class Backlog:
         if self.followers is not None:
             for event, account in pairs:
                 event.followers = self.followers.count(account)
+                event.author = self.followers.handle(account) or event.author
         return ([event for event, _ in pairs], ready[-1].time) if ready else None
 
     def acknowledge(self, events: list[Event]) -> None:
         self.counts.sent += len(events)
         self.counts.marked += sum(event.followers is not None for event in events)
         self._room.set()
+
+    def forget_deletions(self, sent: set[str]) -> None:
+        left = [pair for pair in self.deleted if pair[1] not in sent]
+        self.deleted = deque(left, self.deleted.maxlen)
 
     def _waits(self, part: _Slice, now: float) -> bool:
         if self.followers is None or now >= part.due:

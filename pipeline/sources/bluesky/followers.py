@@ -1,4 +1,4 @@
-"""Follower counts from `app.bsky.actor.getProfiles`, fetched beside the feed and never in it."""
+"""Followers and handles from `app.bsky.actor.getProfiles`, fetched beside the feed, never in it."""
 
 import asyncio
 import logging
@@ -11,6 +11,7 @@ import msgspec
 from yarl import URL
 
 from pipeline.network.proxies import proxy_fault, proxy_for
+from pipeline.posts import MAX_AUTHOR
 from pipeline.sources.bluesky.pauses import Backoff, asked_pause
 from pipeline.sources.limits import MAX_FOLLOWERS
 from pipeline.sources.report import printable
@@ -29,6 +30,7 @@ _DID = re.compile(r"did:[a-z]+:[a-zA-Z0-9._:%-]*[a-zA-Z0-9._-]")
 class _Profile(msgspec.Struct, rename="camel", gc=False):
     did: str
     followers_count: float | None = None
+    handle: object = None
 
 
 class _Profiles(msgspec.Struct):
@@ -45,8 +47,8 @@ class Followers:
         self._url = f"{api.rstrip('/')}/xrpc/app.bsky.actor.getProfiles"
         self._proxy = proxy_for(URL(self._url))
         self._interval = 1 / calls_per_second
-        self._cache: OrderedDict[str, tuple[float | None, float]] = OrderedDict()
-        """Each account's count and when it goes stale; the least recently wanted comes first."""
+        self._cache: OrderedDict[str, tuple[float | None, float, str | None]] = OrderedDict()
+        """Each account's count, when it goes stale, and its handle; least recently wanted first."""
         self._wanted: OrderedDict[str, None] = OrderedDict()
         self._asking: set[str] = set()
         self._backoff = Backoff()
@@ -69,6 +71,9 @@ class Followers:
 
     def count(self, account: str) -> float | None:
         return self._cache.get(account, (None,))[0]
+
+    def handle(self, account: str) -> str | None:
+        return self._cache.get(account, (None, 0.0, None))[2]
 
     async def run(self) -> None:
         """Fetch until cancelled."""
@@ -115,11 +120,16 @@ class Followers:
 
     def _keep(self, accounts: list[str], profiles: list[_Profile]) -> None:
         counts = {profile.did: profile.followers_count for profile in profiles}
+        handles = {
+            profile.did: profile.handle[:MAX_AUTHOR]
+            for profile in profiles
+            if isinstance(profile.handle, str) and profile.handle != "handle.invalid"
+        }
         stale = time.monotonic() + _FRESH_FOR
         for account in accounts:  # One that is left out is gone or hidden: remember that too.
             count = counts.get(account)
             valid = count is not None and 0 <= count <= MAX_FOLLOWERS
-            self._cache[account] = (count if valid else None, stale)
+            self._cache[account] = (count if valid else None, stale, handles.get(account))
         while len(self._cache) > _MOST_CACHED:
             self._cache.popitem(last=False)
 

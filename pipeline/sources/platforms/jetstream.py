@@ -6,8 +6,9 @@ from typing import Any
 
 import msgspec
 
+from pipeline.posts import About, Post, as_post
 from pipeline.sources import limits
-from pipeline.sources.messages import NOT_UTF8, Event
+from pipeline.sources.messages import NOT_UTF8, Event, with_words
 
 POST, REPOST = "app.bsky.feed.post", "app.bsky.feed.repost"
 SUBSCRIPTION = "network.bsky.jetstream.subscribeEvents"
@@ -29,6 +30,8 @@ class Frame(msgspec.Struct, gc=False):
     """The DID of the event's author."""
     advice: str = ""
     """The name of an info or error frame, such as OutdatedCursor."""
+    deleted: str = ""
+    """The URI of a post that its author deleted."""
 
 
 class _Commit(msgspec.Struct, gc=False):
@@ -62,6 +65,12 @@ class _Repost(msgspec.Struct, gc=False):
     subject: _Subject
 
 
+class _Words(msgspec.Struct, gc=False):
+    text: Any = None
+    langs: Any = None
+
+
+_decode_words = msgspec.json.Decoder(_Words).decode
 _decode = msgspec.json.Decoder(_Message).decode
 _decode_repost = msgspec.json.Decoder(_Repost).decode
 
@@ -81,6 +90,10 @@ def events(message: bytes, key: bytes | None = None) -> list[Event]:
     """The message's post or repost, if it is one. Raises ValueError with the cause."""
     event = read_frame(message).event
     return [] if event is None else [event]
+
+
+def deleted(message: dict[str, Any]) -> object:
+    return read_frame(msgspec.json.encode(message)).deleted
 
 
 def read_frame(raw: bytes | str) -> Frame:
@@ -125,6 +138,9 @@ def _frame(message: _Message) -> Frame:
     latest = limits.latest_time()
     if not (0 <= time <= latest and 0 <= seen <= latest):
         raise ValueError(limits.time_fault("time", seen if 0 <= time <= latest else time))
+    if commit is not None and (commit.operation, commit.collection) == ("delete", POST):
+        uri = f"at://{account}/{POST}/{commit.rkey}"
+        return Frame(seen, deleted="" if limits.id_fault("", uri) else uri)
     if commit is None or commit.operation != "create" or commit.collection not in (POST, REPOST):
         return Frame(seen)
     return Frame(seen, _event(commit, account, time), account)
@@ -137,14 +153,26 @@ def _event(commit: _Commit, account: str, time: float) -> Event:
     if fault := limits.id_fault("the record's URI", uri):
         raise ValueError(fault)
     if commit.collection == POST:
-        return Event(uri, time, event_id=uri, original=True)
+        url = f"https://bsky.app/profile/{account}/post/{commit.rkey}"
+        post = _post(commit.record, account, url)
+        return with_words(Event(uri, time, event_id=uri, original=True), About(post))
     try:
         subject = _decode_repost(commit.record).subject.uri
     except msgspec.ValidationError:
         raise ValueError("the repost has no record.subject.uri") from None
     if fault := limits.id_fault("record.subject.uri", subject):
         raise ValueError(fault)
-    return Event(subject, time, event_id=uri, root_time=_posted(subject, time), original=False)
+    posted = _posted(subject, time)
+    return Event(subject, time, event_id=uri, root_time=posted, original=False, author=account)
+
+
+def _post(record: msgspec.Raw, account: str, url: str) -> Post | None:
+    try:
+        words = _decode_words(bytes(record).decode(errors="replace"))
+    except (msgspec.DecodeError, RecursionError):
+        words = _Words()
+    langs = words.langs if isinstance(words.langs, list) else []
+    return as_post(words.text, account, url, next(iter(langs), None))
 
 
 def _posted(uri: str, reposted: float) -> float | None:

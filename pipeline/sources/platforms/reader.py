@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -29,6 +30,17 @@ class Platform(Protocol):
 
         Raises ValueError if the whole message is bad. `key` is a Kafka message's.
         """
+
+    def deleted(self, message: dict[str, Any]) -> object:
+        """The id of the post that a notice says was deleted. For another, None or any error."""
+
+
+def deletions(platform: Platform, notice: bytes) -> Iterator[str]:
+    for message in objects_in([notice] if b"delete" in notice else []):
+        with suppress(LookupError, TypeError, AttributeError, ValueError):
+            found = platform.deleted(message)
+            if isinstance(found, str | int) and not limits.id_fault("", str(found)):
+                yield str(found)
 
 
 def read_message(platform: Platform, message: bytes, key: bytes | None = None) -> list[Event | str]:
@@ -128,7 +140,9 @@ class PlatformLines:
             source.report.skipped += pieces.blank
             for line, text in zip(pieces.lines, pieces.texts, strict=True):
                 results = read_message(self.platform, text)
-                source.report.skipped += not results
+                if not results:
+                    source.report.skipped += 1
+                    source.report.deleted.update(deletions(self.platform, text))
                 for found in results:
                     if isinstance(found, str):
                         pieces.unread.append((line, found))

@@ -49,3 +49,8 @@ def _cascade(key: bytes | None, info: object) -> str:
     if isinstance(info, str) and (match := _CASCADE.search(info)):
         return match[1]
     raise ValueError(f"neither a key nor info ({quote(info)}) names the cascade, as cascade=42")
+
+
+def deleted(message: dict[str, Any]) -> object:
+    """The format has no such notice."""
+    return None

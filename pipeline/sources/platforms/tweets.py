@@ -2,20 +2,25 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Sequence
 from datetime import datetime
 
 import msgspec
 
+from pipeline import posts
+from pipeline.posts import About, as_post
 from pipeline.sources import limits
 from pipeline.sources.limits import quote
-from pipeline.sources.messages import Event
+from pipeline.sources.messages import Event, with_words
 from pipeline.sources.platforms.reader import UNREADABLE
 from pipeline.sources.table.dates import parse_date
 
 # Since November 2010 an id is a "snowflake": milliseconds from this moment, above 22 other bits.
 _SNOWFLAKE_EPOCH_MS = 1288834974657
 _SNOWFLAKES = range(1 << 35, 1 << 63)  # The serial numbers before them stayed below this.
+_COPY = re.compile(r"RT @(\w+): (.*)", re.DOTALL)
+_HANDLE = re.compile(r"\w{1,50}", re.ASCII)
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -26,6 +31,9 @@ class Post(msgspec.Struct, gc=False):
     time: object = None
     followers: object = None
     retweets: object = None
+    text: object = None
+    author: object = None
+    lang: object = None
 
 
 def as_event(post: Post, original: Post | None) -> Event:
@@ -39,7 +47,8 @@ def as_event(post: Post, original: Post | None) -> Event:
     if followers is not None and followers < 0:  # The API's way to say that it does not know.
         followers = None
     if original is None:
-        return Event(own_id, time, followers, own_id, None, None, _count(post.retweets), True)
+        event = Event(own_id, time, followers, own_id, None, None, _count(post.retweets), True)
+        return with_words(event, About(_words(post, own_id)))
     cascade_id = identifier("the original's id", original.id)
     root_time: float | None
     try:
@@ -50,7 +59,7 @@ def as_event(post: Post, original: Post | None) -> Event:
         # In whole seconds, to agree with the retweets that did see its created_at.
         root_time = math.floor(root_time) if root_time and root_time < time + 1 else None
     reported = _count(original.retweets)
-    return Event(
+    event = Event(
         cascade_id,
         time,
         followers,
@@ -60,6 +69,19 @@ def as_event(post: Post, original: Post | None) -> Event:
         _count(post.retweets) if reported is None else reported,
         False,
     )
+    if original.text is None and (copy := _COPY.match(str(post.text))):
+        original.text, original.author = copy[2], original.author or copy[1]
+    original.lang = original.lang or post.lang
+    return with_words(event, About(as_post(author=post.author), _words(original, cascade_id)))
+
+
+def _words(post: Post, tweet_id: str) -> posts.Post | None:
+    text = post.text
+    if isinstance(text, str):  # The API escapes these three.
+        text = text.replace("&lt;", "<").replace("&gt;", ">").replace("&amp;", "&")
+    named = isinstance(post.author, str) and _HANDLE.fullmatch(post.author) and tweet_id.isdecimal()
+    url = f"https://x.com/{post.author}/status/{tweet_id}" if named else None
+    return as_post(text, post.author, url, None if post.lang == "und" else post.lang)
 
 
 def each(tweets: Sequence[msgspec.Raw], read: Callable[[msgspec.Raw], Event]) -> list[Event | str]:

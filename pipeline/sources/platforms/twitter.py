@@ -15,6 +15,7 @@ _NOTICES = {
 
 class _User(msgspec.Struct, gc=False):
     followers_count: Any = None
+    screen_name: Any = None
 
 
 class _Tweet(msgspec.Struct, gc=False):
@@ -23,6 +24,10 @@ class _Tweet(msgspec.Struct, gc=False):
     timestamp_ms: Any = None
     created_at: Any = None
     retweet_count: Any = None
+    text: Any = None
+    full_text: Any = None
+    extended_tweet: Any = None
+    lang: Any = None
     user: _User | str | float | None = None
     retweeted_status: "_Tweet | bool | None" = None
     # A user has an id and a date too, and so has a tweet of v2.
@@ -57,6 +62,11 @@ def events(message: bytes, key: bytes | None = None) -> list[Event | str]:
     return [_event(found)]
 
 
+def deleted(message: dict[str, Any]) -> object:
+    status = message["delete"]["status"]
+    return status.get("id_str") or status["id"]
+
+
 def _is_tweet(message: object) -> bool:
     if not isinstance(message, dict) or "author_id" in message:
         return False
@@ -85,6 +95,8 @@ def _event(tweet: _Tweet) -> Event:
 
 
 def _post(tweet: _Tweet) -> Post:
-    followers = tweet.user.followers_count if isinstance(tweet.user, _User) else None
+    user = tweet.user if isinstance(tweet.user, _User) else _User()
+    longer = tweet.extended_tweet if isinstance(tweet.extended_tweet, dict) else {}
+    words = (longer.get("full_text") or tweet.full_text or tweet.text, user.screen_name, tweet.lang)
     time = tweet.timestamp_ms or tweet.created_at
-    return Post(tweet.id_str or tweet.id, time, followers, tweet.retweet_count)
+    return Post(tweet.id_str or tweet.id, time, user.followers_count, tweet.retweet_count, *words)

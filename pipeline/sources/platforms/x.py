@@ -12,7 +12,7 @@ from pipeline.sources.platforms.reader import UNREADABLE
 from pipeline.sources.platforms.tweets import Post, as_event, each
 
 _OWN_KEYS = ("author_id", "referenced_tweets", "edit_history_tweet_ids", "__twarc")
-_RETWEET = re.compile(rb'"RT @\w+: ')
+_RETWEET = re.compile(r"RT @\w+: ")
 _ABSENT = msgspec.Raw()
 
 
@@ -23,6 +23,7 @@ class _Metrics(msgspec.Struct, gc=False):
 
 class _User(msgspec.Struct, gc=False):
     id: Any = None
+    username: Any = None
     public_metrics: _Metrics | None = None
 
 
@@ -35,7 +36,9 @@ class _Tweet(msgspec.Struct, gc=False):
     # A reference is a type and an id, to which flattening adds the fields of that tweet.
     referenced_tweets: "list[_Tweet] | None" = None
     type: Any = None
-    text: msgspec.Raw = _ABSENT
+    text: Any = None
+    note_tweet: Any = None
+    lang: Any = None
     # Users and lists come in pages too, and a tweet of v1.1 has an id and a date.
     name: Any = None
     id_str: Any = None
@@ -62,7 +65,7 @@ _decode_keys = msgspec.json.Decoder(dict[str, Any]).decode
 def recognises(message: dict[str, Any]) -> bool:
     if data := message.get("data"):
         tweets = data if isinstance(data, list) else [data]
-        return any(_has(tweet, "text", *_OWN_KEYS) for tweet in tweets)
+        return any(_has(tweet, "text", *_OWN_KEYS) or _is_deletion(tweet) for tweet in tweets)
     return _has(message, *_OWN_KEYS) or _is_notice(message)
 
 
@@ -71,12 +74,23 @@ def events(message: bytes, key: bytes | None = None) -> list[Event | str]:
     includes = found.includes or _Includes()
     users, tweets = _by_id(includes.users, _decode_user), _by_id(includes.tweets, _decode_tweet)
     if bytes(memoryview(found.data)[:1]) == b"{":
+        if b'"delete"' in message and _is_deletion(_decode_keys(found.data)):
+            return []
         return [_event(_decode_tweet(found.data), users, tweets)]
     if len(found.data) and (page := _decode_page(found.data)) is not None:
         return each(page, lambda tweet: _event(_decode_tweet(tweet), users, tweets))
     if found.id is None and _is_notice(_decode_keys(message)):
         return []
     return [_event(found, users, tweets)]
+
+
+def deleted(message: dict[str, Any]) -> object:
+    return message["data"]["delete"]["tweet"]["id"]
+
+
+def _is_deletion(data: object) -> bool:
+    """A notice of the compliance stream."""
+    return isinstance(data, dict) and "delete" in data and "id" not in data
 
 
 def _has(tweet: object, *any_of: str) -> bool:
@@ -113,7 +127,9 @@ def _event(tweet: _Tweet, users: dict[str, _User], tweets: dict[str, _Tweet]) ->
         author = users.get(str(tweet.author_id), author)
         followers = author and author.public_metrics and author.public_metrics.followers_count
         retweets = tweet.public_metrics and tweet.public_metrics.retweet_count
-        return Post(tweet.id, tweet.created_at, followers, retweets)
+        longer = tweet.note_tweet if isinstance(tweet.note_tweet, dict) else {}
+        words = (longer.get("text") or tweet.text, author and author.username, tweet.lang)
+        return Post(tweet.id, tweet.created_at, followers, retweets, *words)
 
     if tweet.id is None:
         raise ValueError("not an X v2 tweet, page or error: it has no id")
@@ -124,11 +140,11 @@ def _event(tweet: _Tweet, users: dict[str, _User], tweets: dict[str, _Tweet]) ->
         raise ValueError(
             f"the reference {quote(min(unknown))} is not retweeted, quoted or replied_to"
         )
-    if tweet.name is not None and not len(tweet.text):
+    if tweet.name is not None and tweet.text is None:
         raise ValueError("this is a user or a list, not a tweet")
     if tweet.id_str is not None and tweet.author_id is None:
         raise ValueError("this tweet is from the v1.1 API; read it with --format twitter")
-    if not tweet.referenced_tweets and _RETWEET.match(memoryview(tweet.text)):
+    if not tweet.referenced_tweets and _RETWEET.match(str(tweet.text)):
         raise ValueError(
             "a retweet that does not name its original; collect with tweet.fields=referenced_tweets"
         )

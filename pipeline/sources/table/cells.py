@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from pipeline.posts import FIELDS, ROOT_FIELDS, About, as_about
 from pipeline.sources.limits import Faults, id_fault, quote
 from pipeline.sources.source import Source
 from pipeline.sources.table.dates import AmbiguousDate, date_order, parse_date
@@ -51,6 +52,23 @@ def cell_text(cell: bytes) -> str:
     if text.endswith('"') and text.startswith(('"', '="')):  # Excel's way to keep digits as text.
         return text.removeprefix("=")[1:-1]
     return text
+
+
+def about(rows: Rows) -> list[About | None] | None:
+    """What each row says of its post."""
+    names = (*FIELDS, *ROOT_FIELDS)
+    if rows.cells.keys().isdisjoint(names):
+        return None
+    absent = [None] * len(rows.lines)
+    columns = [_words(rows.cells[name]) if name in rows.cells else absent for name in names]
+    return list(map(as_about, *columns))
+
+
+def _words(column: pa.BinaryArray) -> list[str | None]:
+    cells, codes = _distinct(column)
+    texts = [c.decode() if _is_utf8(c) else c.decode("cp1252", "replace") for c in cells]
+    known = [None if text.strip() in _NO_ID else text for text in texts]
+    return list(map(known.__getitem__, codes.tolist()))
 
 
 class Cells:

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from pipeline.errors import UserError
+from pipeline.posts import ROOT_FIELDS
 from pipeline.sources.limits import quote
 from pipeline.sources.source import Source
 
@@ -23,6 +24,14 @@ _NAMES = {
     "root_followers": ("root_followers",),
     "reported": ("reported",),
 }
+# Of these the first that is there is taken, and none is ever a reason to refuse a row.
+_WORDS = {
+    "text": ("text", "full_text", "tweet_text", "content", "title", "body"),
+    "author": ("author", "screen_name", "username", "user_screen_name", "handle", "user"),
+    "url": ("url", "permalink", "status_url", "tweet_url"),
+    "lang": ("lang", "language"),
+    **{field: (field,) for field in ROOT_FIELDS},
+}
 _UNITS = {"times": "s", "timems": "ms", "timeus": "us", "timestampms": "ms"}
 
 
@@ -37,6 +46,12 @@ class Header:
     """The column of each field that the table has."""
     tweet_id: bool
     """Whether `cascade_id` is a column `tweet_id`, which could also be each row's own id."""
+    words: dict[str, int]
+    """The same as `columns`, for the fields of a post."""
+
+    @property
+    def used(self) -> dict[str, int]:
+        return self.columns | self.words
 
     @property
     def time_unit(self) -> str | None:
@@ -81,12 +96,27 @@ def name_columns(names: list[str], source: Source, line: int = 1, delimiter: str
         columns["cascade_id"] = keys.index("tweetid")
     source.report.columns = {field: names[column] for field, column in columns.items()}
     _note_absences(names, columns, source)
-    return Header(line, delimiter, names, columns, tweet_id)
+    return Header(line, delimiter, names, columns, tweet_id, _words(names, columns, line, source))
+
+
+def _words(names: list[str], taken: dict[str, int], line: int, source: Source) -> dict[str, int]:
+    given, keys = source.options.columns, list(map(plain, names))
+    free = {key: i for i, key in reversed(list(enumerate(keys))) if i not in taken.values()}
+    found = {}
+    for field, spellings in _WORDS.items():
+        if field not in given:
+            if known := [free[key] for key in map(plain, spellings) if key in free]:
+                found[field] = known[0]
+        elif name := given[field]:
+            if plain(name) not in keys:
+                raise source.stop(line, f"no column {quote(name)} among {_listed(names)}")
+            found[field] = names.index(name) if name in names else keys.index(plain(name))
+    return found
 
 
 def _wanted(source: Source) -> dict[str, list[str]]:
     wanted = {field: [plain(name) for name in names] for field, names in _NAMES.items()}
-    given = source.options.columns.items()
+    given = [pair for pair in source.options.columns.items() if pair[0] in _NAMES]
     return wanted | {field: [plain(name)] if name else [] for field, name in given}
 
 

@@ -46,7 +46,7 @@ def read_columns(
     """A table with these columns, of which `batches` gives the wanted ones as Arrow's."""
     source.options = replace(source.options, decimal=source.options.decimal or "point")
     header = name_columns(names, source)
-    used = {field: header.names[i] for field, i in header.columns.items()}
+    used = {field: header.names[i] for field, i in header.used.items()}
 
     def rows() -> Iterator[Rows]:
         first = 1
@@ -54,11 +54,19 @@ def read_columns(
             kind = batch[used["time"]].type
             if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
                 source.time_unit = "s"
-            cells = {field: _as_cells(batch[name], name, source) for field, name in used.items()}
+            cells = {
+                field: _as_cells(batch[name], name, source)
+                for field, name in used.items()
+                if field in header.columns or _is_flat(batch[name].type)
+            }
             yield Rows(cells, np.arange(first, first + len(batch)), {}, 0)
             first += len(batch)
 
     return read_rows(rows(), header, source)
+
+
+def _is_flat(kind: pa.DataType) -> bool:
+    return not (pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType))
 
 
 def _as_cells(column: pa.Array, name: str, source: Source) -> pa.BinaryArray:

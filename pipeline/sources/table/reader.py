@@ -11,7 +11,7 @@ from pipeline.sources.batches import compact, select
 from pipeline.sources.blocks import Block
 from pipeline.sources.limits import Faults
 from pipeline.sources.source import Source
-from pipeline.sources.table.cells import Cells, cell_text
+from pipeline.sources.table.cells import Cells, about, cell_text
 from pipeline.sources.table.header import MAX_TITLE_LINES, Header, find_header, plain
 from pipeline.sources.table.index import Index
 from pipeline.sources.table.rows import Rows, split_rows
@@ -91,13 +91,13 @@ def convert(rows: Rows, cells: Cells, source: Source) -> tuple[Events, Faults]:
     root_time = cells.times(rows, "root_time", faults) if "root_time" in present else None
     if followers is None:
         followers = np.full(count, np.nan)
-    optional = (event_ids, root_time, root_followers, reported)
+    optional = (event_ids, root_time, root_followers, reported, None, None, about(rows))
     return Events(ids, cascade, time, followers, rows.lines, *optional), faults
 
 
 def _is_blank_or_header(rows: Rows, row: int, header: Header) -> bool:
     """Spreadsheets save empty rows, and files that were joined repeat their header."""
-    texts = {field: cell_text(column[row].as_py()) for field, column in rows.cells.items()}
+    texts = {field: cell_text(rows.cells[field][row].as_py()) for field in header.columns}
     return not any(texts.values()) or all(
         plain(text) == plain(header.names[header.columns[field]]) for field, text in texts.items()
     )

@@ -45,7 +45,7 @@ def _split_regular(block: Block, header: Header) -> Rows | None:
     # Arrow takes a carriage return for a line end, and closes a quote that the last line leaves.
     if b"\r" in data or data.count(b'"', data.rfind(b"\n", 0, -1) + 1) % 2:
         return None
-    used = {str(column): pa.binary() for column in header.columns.values()}
+    used = {str(column): pa.binary() for column in header.used.values()}
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
@@ -61,7 +61,7 @@ def _split_regular(block: Block, header: Header) -> Rows | None:
         return None
     if table.num_rows != block.lines:
         return None
-    cells = {field: table[str(i)].combine_chunks() for field, i in header.columns.items()}
+    cells = {field: table[str(i)].combine_chunks() for field, i in header.used.items()}
     return Rows(cells, np.arange(block.first_line, block.first_line + block.lines), {}, 0)
 
 
@@ -82,7 +82,7 @@ def _split_carefully(block: Block, header: Header, last: bool) -> tuple[Rows, Bl
         if row is None:
             unread[number] = "a quote is opened and not closed"
         elif len(row) == width or (len(row) >= needed and not "".join(row[width:]).strip()):
-            rows.append(row)
+            rows.append(row + [""] * (width - len(row)))
             numbers.append(number)
         elif "".join(row).strip(" \t\0\x1a"):
             unread[number] = f"the header has {width} fields and this line {len(row)}"
@@ -91,7 +91,7 @@ def _split_carefully(block: Block, header: Header, last: bool) -> tuple[Rows, Bl
         at += span
     cells = {
         field: pa.array([row[i].encode("latin-1") for row in rows], pa.binary())
-        for field, i in header.columns.items()
+        for field, i in header.used.items()
     }
     rest = "".join(f"{line}\n" for line in lines[at:]).encode("latin-1")
     held = Block(rest, block.first_line + at, len(lines) - at)

@@ -13,7 +13,7 @@ from pipeline.sources.table.reader import convert
 from pipeline.sources.table.rows import split_rows
 
 _PAIR = re.compile(rb"\s*([0-9][0-9.eE+-]*)[ \t]+([0-9][0-9.eE+-]*)\s*")
-_HEADER = Header(1, "\t", ["time", "followers"], {"time": 0, "followers": 1}, False)
+_HEADER = Header(1, "\t", ["time", "followers"], {"time": 0, "followers": 1}, False, {})
 
 
 def recognises(start: list[bytes]) -> bool:

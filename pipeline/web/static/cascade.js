@@ -7,6 +7,7 @@ import { badge, card, empty, heading, table, tile, tiles, unknown } from "./part
 import { get, parameter } from "./route.js";
 
 const FLAGS = {
+  gap: "The feed missed some events while this cascade was open.",
   supercritical: "n* is 1 or more, so the forecast is damped.",
   unmarked: "Follower counts are missing or all the same, so they play no part.",
   "not-converged": "The last fit stopped short of its optimum.",
@@ -70,10 +71,12 @@ export function render({ id, own, cascade }, status) {
   const marks = cascade.alerts.slice(-1).map((alert) => instant(alert.age, "alert", "hot"));
   return [
     back,
-    heading(visible(id),
+    heading(cascade.post?.author ? h("bdi", {}, `@${visible(cascade.post.author)}`) : visible(id),
       [badge(closed ? "closed" : "open", closed ? "" : "good"), cascade.alerts.map((alert) => badge(visible(alert.rule), "hot")),
         `Posted ${moment(cascade.time - cascade.age)}`, !closed && `, ${span(age)} ago`],
       cascade.url && h("a.button", { href: cascade.url, target: "_blank", rel: "noopener noreferrer" }, "Open the post ↗")),
+    cascade.post?.text != null && h("blockquote.card.post", { "data-key": "post", dir: "auto", lang: cascade.post.lang },
+      cascade.post.text.split("\n").map(visible).join("\n")),
     tiles(
       tile(closed ? "Final size" : "Seen", count(seen), closed ? `at the age of ${span(age)}` : `events, +${rate(cascade.growth)} a minute`),
       closed ? first && tile(`Forecast at ${span(first.age)}`, count(first.final_size), `80% range ${range(first.final_size_low, first.final_size_high)}`, "accent")
@@ -199,7 +202,7 @@ const credit = ({ drivers: [original], read, total }) =>
   `By estimate, the original brought ${percent(Math.min(original.children / Math.max(read - 1, 1), 1))} of the ${read < total ? `first ${count(read)} ` : ""}reposts directly. These reposts led to the most others.`;
 
 const drivers = ({ drivers: [, ...reposts] }) => table([
-  ["Repost", "", (one) => `#${count(one.number)}`],
+  ["Repost", "", (one) => (one.author ? h("bdi", {}, `@${visible(one.author)}`) : `#${count(one.number)}`)],
   ["At", "number", (one) => span(one.age)],
   ["Followers", "number", (one) => count(one.followers)],
   ["Led to", "number", (one) => rate(one.descendants)],

@@ -38,6 +38,9 @@ export const visible = (text) =>
   text.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, (character) =>
     `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
+/** A post's text as one line; undefined if it has none. */
+export const words = (post) => (post?.text ? visible(post.text.replace(/\s+/g, " ")) : undefined);
+
 /** Bluesky's ids differ at their end, which a narrow column would cut off. */
 export function name(id) {
   const post = /^at:\/\/(did:[^/]+)\/app\.bsky\.feed\.post\/([^/]+)$/.exec(id);
@@ -54,5 +57,5 @@ export const ageNow = (record, now) =>
 
 export function regime({ n_star }) {
   if (n_star >= 1) return "self-sustaining";
-  return n_star >= 0.8 ? "near viral" : n_star >= 0.5 ? "moderate" : "weak";
+  return n_star >= 0.8 ? "long chains" : n_star >= 0.5 ? "short chains" : "mostly direct";
 }

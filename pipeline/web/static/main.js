@@ -5,13 +5,14 @@ import * as alerts from "./alerts.js";
 import * as cascade from "./cascade.js";
 import { drawCharts } from "./charts.js";
 import { h, patch } from "./dom.js";
-import { clock, moment, name, percent, plural } from "./format.js";
-import { empty } from "./parts.js";
+import { clock, moment, name, percent, plural, words } from "./format.js";
+import { empty, loading as waiting } from "./parts.js";
 import * as pipeline from "./pipeline.js";
 import * as ranking from "./ranking.js";
 import { get, go } from "./route.js";
+import * as topics from "./topics.js";
 
-const PAGES = { "/": ranking, "/alerts": alerts, "/accuracy": accuracy, "/pipeline": pipeline };
+const PAGES = { "/": ranking, "/topics": topics, "/alerts": alerts, "/accuracy": accuracy, "/pipeline": pipeline };
 const SILENCE_MS = 10_000, RETRY_MS = 1500, HIDDEN_MS = 20_000;
 const $ = (id) => document.getElementById(id);
 const page = () => PAGES[location.pathname] ?? cascade;
@@ -41,7 +42,7 @@ function listen() {
   });
   source.addEventListener("alert", ({ data }) => {
     const alert = JSON.parse(data);
-    if (!paused) $("announcer").textContent = `Alert ${alert.rule}: ${name(alert.cascade_id)}`;
+    if (!paused) $("announcer").textContent = `Alert ${alert.rule}: ${words(alert.post) ?? name(alert.cascade_id)}`;
   });
   wait(giveUp, SILENCE_MS);
 }
@@ -78,7 +79,7 @@ function draw() {
   const focused = document.activeElement;
   drawFrame();
   patch($("main"), shown ? page().render(shown.data, shown.status)
-    : h("div.card", {}, lost || failure ? empty("Not connected", "Trying again…") : empty("Loading…")));
+    : lost || failure ? h("div.card", {}, empty("Not connected", "Trying again…")) : waiting());
   drawCharts();
   // Moving a row takes its focus away.
   if (focused !== document.activeElement && focused?.isConnected) focused.focus({ preventScroll: true });
@@ -164,7 +165,7 @@ document.addEventListener("click", (event) => {
   if (event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
   const row = getSelection().isCollapsed ? event.target.closest("tr") : null;
   const link = event.target.closest("a") ?? row?.querySelector("a[data-row]");
-  if (!link || link.origin !== location.origin) return;
+  if (!link || link.origin !== location.origin || link.hasAttribute("download")) return;
   event.preventDefault();
   if (link.hash) $("main").focus();
   else go(link.href);
@@ -175,10 +176,10 @@ document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
   const rows = [...document.querySelectorAll("tbody a[data-row]")];
   const at = rows.indexOf(target);
-  const typing = target === $("search");
+  const typing = target instanceof HTMLInputElement;
   let next;
   if (key === "/" && !typing) next = $("search");
-  else if ((key === "j" && !typing) || (key === "ArrowDown" && (typing || at >= 0))) next = rows[at + 1];
+  else if ((key === "j" && !typing) || (key === "ArrowDown" && (target === $("search") || at >= 0))) next = rows[at + 1];
   else if ((key === "k" || key === "ArrowUp") && at >= 0) next = rows[at - 1] ?? $("search");
   if (next) {
     event.preventDefault();

@@ -1,7 +1,7 @@
 // What the pages are made of.
 
 import { h } from "./dom.js";
-import { address, count, name, visible } from "./format.js";
+import { address, count, name, visible, words } from "./format.js";
 import { choice, here } from "./route.js";
 
 export const card = (title, note, ...body) =>
@@ -18,12 +18,20 @@ export const tile = (label, value, note, tone = "") =>
 export const empty = (title, ...text) =>
   h("div.empty", {}, h("strong", {}, title), h("p", {}, text));
 
+export const loading = () =>
+  [h("div.card.waiting", { "aria-busy": "true" }, empty("Loading…", "Fetching the latest forecasts."))];
+
 export const code = (text) => h("code", {}, text);
 
 export const badge = (text, tone = "") => h(`span.badge.${tone}`, {}, text);
 
-export const cascadeLink = (id) =>
-  h("a.id", { href: address(id), title: visible(id), "data-row": true }, name(id));
+/** A record's cascade, by its post's words where they are known. */
+export const postLink = ({ cascade_id: id, post }, tag = "a.id") =>
+  h(tag, { href: address(id), title: words(post) ?? visible(id), dir: post?.text && "auto", "data-row": tag === "a.id" },
+    words(post) ?? name(id));
+
+/** Apart, so that a name in a right-to-left script does not turn its neighbours around. */
+export const byline = ({ post }) => post?.author != null && [h("bdi", {}, `@${visible(post.author)}`), " · "];
 
 /** Links that set one parameter of the address. */
 export const switcher = (label, parameter, choices) =>

@@ -1,12 +1,13 @@
-// The front page: cascades by forecast size, growth or n*, beside the newest alerts.
+// The front page: posts, by default those that are rising now, beside the newest alerts.
 
 import { gauge, sparkline } from "./charts.js";
 import { h } from "./dom.js";
-import { ageNow, count, fixed, moment, range, rate, regime, span, visible } from "./format.js";
-import { badge, card, cascadeLink, code, empty, pager, stacked, switcher, table, tile, tiles, unknown } from "./parts.js";
-import { choice, get, go, here, offset, parameter } from "./route.js";
+import { filters, narrowing, search } from "./filters.js";
+import { ageNow, count, fixed, moment, range, rate, span, visible } from "./format.js";
+import { badge, byline, card, code, empty, pager, postLink, stacked, switcher, table, tile, tiles, unknown } from "./parts.js";
+import { choice, get, here, offset } from "./route.js";
 
-const SORTS = { size: "Forecast", growth: "Growth", n_star: "n*", newest: "Newest" };
+const SORTS = { rising: "Rising", size: "Forecast", overperformance: "Overperforming", growth: "Growth", n_star: "n*", newest: "Newest" };
 const STATES = { all: "All", open: "Open", closed: "Closed" };
 const STEADY_MS = 2500;
 
@@ -31,15 +32,15 @@ function steady(cascades) {
 export const title = () => "Cascades";
 
 export async function load() {
-  const query = { sort: choice("sort", SORTS), state: choice("state", STATES), q: parameter("q").trim() };
+  const query = { sort: choice("sort", SORTS), state: choice("state", STATES), ...filters() };
   const [page, { alerts }] = await Promise.all([
-    get("cascades", { ...query, offset: offset(), limit: 25 }),
+    get("cascades", { ...query, offset: offset(), limit: 25 }, [400]),
     get("alerts", { limit: 8 }),
   ]);
-  return { page, alerts };
+  return { page, alerts, query };
 }
 
-export const render = ({ page, alerts }, status) => [
+export const render = ({ page, alerts, query }, status) => [
   h("h1.unseen", {}, "Cascades"),
   tiles(
     tile("Open cascades", count(status.open), "that have a forecast"),
@@ -49,24 +50,25 @@ export const render = ({ page, alerts }, status) => [
   h("div.front", {},
     h("section.card.ranking", { "aria-label": "Ranking" },
       h("div.toolbar", {},
-        h("input", {
-          id: "search", type: "search", placeholder: "Search ids  ( / )", "aria-label": "Search ids",
-          value: parameter("q"), autocomplete: "off", spellcheck: "false", maxlength: 512,
-          input: ({ target }) => go(here({ q: target.value }), { replace: true }),
-        }),
-        switcher("Sort by", "sort", SORTS),
-        switcher("Show", "state", STATES)),
-      page.cascades.length ? rows(page, status) : nothing(page, status),
+        search(),
+        switcher("Sort by", "sort", SORTS)),
+      narrowing(status, switcher("Show", "state", STATES),
+        h("a.button", { href: `/api/cascades.csv?${new URLSearchParams(query)}`, download: true }, "Export CSV")),
+      page.cascades?.length ? rows(page, status) : nothing(page, status),
       pager(page)),
     h("aside", {},
       card("Latest alerts", null, alerts.length
         ? [h("ul.feed", {}, alerts.map((alert) => item(alert, status))), h("a.more", { href: "/alerts" }, "All alerts")]
         : h("p.quiet", {}, "None so far.")),
       card("Reading the table", null, h("dl.words", {},
+        h("dt", {}, "Rising"),
+        h("dd", {}, "The posts with most reposts expected soon. One that has gone quiet falls."),
+        h("dt", {}, "× their usual"),
+        h("dd", {}, "The forecast, over the usual size of that author's posts that had one."),
         h("dt", {}, "Forecast"),
         h("dd", {}, `The size ${status.horizon ? `at the age of ${span(status.horizon)}` : "at the horizon"}, when a cascade closes. The grey bar is what has been seen; the blue range should hold the outcome 4 times in 5.`),
         h("dt", {}, "n*, the branching factor"),
-        h("dd", {}, "The reposts that each repost brings. From 1, the notch, a cascade sustains itself."))))),
+        h("dd", {}, "The reposts that each repost brings. From 1, a cascade sustains itself. A large post can have a low n*, if most of its reposts come directly."))))),
 ];
 
 const ago = ({ time }, status) =>
@@ -74,8 +76,8 @@ const ago = ({ time }, status) =>
 
 const item = (alert, status) =>
   h("li", { "data-key": alert.id },
-    h("div", {}, cascadeLink(alert.cascade_id), badge(visible(alert.rule), "hot")),
-    h("small", {}, `${ago(alert, status)}, at ${count(alert.observed)} events`,
+    h("div", {}, postLink(alert), badge(visible(alert.rule), "hot")),
+    h("small", {}, byline(alert), `${ago(alert, status)}, at ${count(alert.observed)} events`,
       alert.latest && `; ${alert.latest.kind === "final" ? "closed at" : "now"} ${count(alert.latest.observed)}`));
 
 function rows(page, { time }) {
@@ -84,7 +86,10 @@ function rows(page, { time }) {
   const growing = (one) => one.growth >= 0.05;
   return table([
     ["#", "rank.wide", (_, number) => page.offset + number + 1],
-    ["Cascade", "name", (one) => stacked(cascadeLink(one.cascade_id), closed(one) ? "closed" : `${span(ageNow(one, time))} old`)],
+    ["Post", "name", (one) => stacked(postLink(one), [
+      byline(one), closed(one) ? "closed" : `${span(ageNow(one, time))} old`,
+      one.overperformance != null && ` · ${rate(one.overperformance)}× their usual`,
+    ])],
     ["So far", "trend", (one) => sparkline(one.spark, growing(one) ? one.age : ageNow(one, time))],
     ["Seen", "number", (one) => stacked(count(one.observed), growing(one) ? `+${rate(one.growth)}/min` : closed(one) ? "" : "quiet")],
     ["Forecast", "number.strong", (one) => stacked(count(one.final_size), closed(one) ? "final" : range(one.final_size_low, one.final_size_high))],
@@ -93,14 +98,11 @@ function rows(page, { time }) {
       return gauge({ filled: one.observed / most, low: one.final_size_low / most, high: 1, value: one.final_size / most });
     }],
     ["n*", "number.terse", (one) => stacked(fixed(one.n_star), range(one.n_star_low, one.n_star_high, fixed))],
-    ["Contagion", "track.wide", (one) => [
-      gauge({ low: one.n_star_low / 1.4, high: one.n_star_high / 1.4, value: one.n_star / 1.4, mark: 1 / 1.4, kind: one.n_star >= 0.8 ? "hot" : "second" }),
-      h("small", {}, regime(one)),
-    ]],
   ], cascades, (one) => one.cascade_id);
 }
 
 function nothing(page, status) {
+  if (page.error) return empty("No cascade matches", `${page.error}. `, h("a", { href: "/" }, "Show them all"));
   if (page.total) return empty("Past the last page", h("a", { href: here({}) }, "Go to the first"));
   if (status.open + status.closed) {
     return empty("No cascade matches", "Only those with a forecast are listed. ", h("a", { href: "/" }, "Show them all"));

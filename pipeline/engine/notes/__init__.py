@@ -1,0 +1,1 @@
+"""What the engine keeps beside the counts: posts, their authors, and the leaders of rules."""

@@ -1,0 +1,128 @@
+"""The post of each open cascade, and the names of its most followed reposters."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+import msgspec
+import numpy as np
+
+from pipeline.engine.notes.book import Book
+from pipeline.events import Events
+from pipeline.posts import About, Post
+
+LETTER = "p"
+YOUNG, _STEP = 100_000, 10_000
+"""A post with no repost is forgotten after so many more events with words or names, in steps."""
+_NAMED = 12
+
+# Where a post was found, best first.
+DELETED, _ORIGINAL, _COPY, _EARLIEST, _REPOST, _NOWHERE = range(6)
+Rank = tuple[int, float, float]
+
+
+class Kept(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+    serial: int
+    rank: Rank
+    post: Post | None
+    accounts: tuple[tuple[float, float, str], ...] = ()
+    """Minus the followers, the time and the name of some of its events."""
+    log_size: float | None = None
+    """What it adds to its author's total."""
+    shown: bool = False
+    """Whether a record may have carried it."""
+
+
+class Posts:
+    def __init__(self, stored: Mapping[str, bytes]) -> None:
+        self.book = Book(LETTER, Kept, stored)
+        self.counter = Book("n", int, stored)
+        self._serial = self.counter.values.get("", 0)
+        oldest = self._serial // _STEP * _STEP - YOUNG
+        serials = ((kept.serial, name) for name, kept in self.book.values.items())
+        self._young = deque(sorted(pair for pair in serials if pair[0] > oldest))
+
+    def take(
+        self,
+        events: Events,
+        rows: np.ndarray,
+        unseen: np.ndarray,
+        counts: Callable[[list[str]], np.ndarray],
+    ) -> Iterator[int]:
+        """Note what these rows say. Before one that could alter an earlier row's record, yields
+        its place, and goes on once the rows before it are counted.
+
+        `unseen` marks the rows that open a cascade, and `counts` gives cascades' events so far.
+        """
+        book, unknown = self.book, np.full(len(events), np.nan)
+        columns = (events.cascade, events.time, np.nan_to_num(events.followers, nan=-1.0))
+        root_time = unknown if events.root_time is None else events.root_time
+        original = unknown if events.original is None else events.original
+        listed = (column[rows].tolist() for column in (*columns, root_time, original))
+        abouts = map((events.about or ()).__getitem__, rows.tolist())
+        for place, (about, code, *numbers) in enumerate(zip(abouts, *listed, strict=True)):
+            if about is None:
+                continue
+            name, (rank, post) = events.cascade_ids[code], _claim(about, *numbers)
+            self._serial += 1
+            if self._serial % _STEP == 0:
+                yield place
+                self._forget_unshared(counts)
+            if (kept := book.values.get(name)) is None:
+                kept = book.put(name, Kept(self._serial, (_NOWHERE, 0.0, 0.0), None))
+                self._young.append((self._serial, name))
+            if rank < kept.rank:
+                if not unseen[place]:
+                    yield place
+                kept.rank, kept.post = rank, post
+                book.changed.add(name)
+            elif kept.rank[0] == DELETED:
+                continue
+            if about.own and about.own.author and not (unseen[place] and post is about.own):
+                own = (-numbers[1], numbers[0], about.own.author)
+                if own not in (named := kept.accounts) and (len(named) < _NAMED or own < named[-1]):
+                    kept.accounts = tuple(sorted([*named, own])[:_NAMED])
+                    book.changed.add(name)
+        self.counter.put("", self._serial)
+
+    def of(self, name: str, posted: float) -> Kept | None:
+        """What is known of the original, which is dated `posted`."""
+        kept = self.book.values.get(name)
+        if kept is None or kept.post is None:
+            return None
+        # An earlier event that said nothing of itself shows that this one was a repost.
+        return None if kept.rank[0] == _EARLIEST and kept.rank[1] > posted + 1e-3 else kept
+
+    def erase(self, name: str) -> Kept | None:
+        """Returns what was kept. A repost's copy does not bring it back."""
+        if (kept := self.book.values.get(name)) is not None:
+            self.book.put(name, Kept(kept.serial, (DELETED, 0.0, 0.0), None))
+        return kept
+
+    def forget(self, names: Iterable[str]) -> None:
+        for name in names:
+            self.book.drop(name)
+
+    def _forget_unshared(self, counts: Callable[[list[str]], np.ndarray]) -> None:
+        old = []
+        while self._young and self._young[0][0] <= self._serial - YOUNG:
+            serial, name = self._young.popleft()
+            if (kept := self.book.values.get(name)) is not None and kept.serial == serial:
+                old.append(name)
+        self.forget(name for name, count in zip(old, counts(old), strict=True) if count <= 1)
+
+
+def _claim(
+    about: About, time: float, followers: float, root_time: float, original: float
+) -> tuple[Rank, Post | None]:
+    """What an event says of its cascade's original, and how far that is to be trusted."""
+    own, root = about.own, about.root
+    if root is not None:
+        return (_COPY, float(root.text is None), float(root.author is None)), root
+    if original == 1.0 or (original != 0.0 and root_time == time):
+        return (_ORIGINAL, time, -followers), own
+    if original != 0.0 and math.isnan(root_time):
+        return (_EARLIEST, time, -followers), own
+    if own is not None and own.text:
+        return (_REPOST, time, -followers), Post(own.text, lang=own.lang)
+    return (_NOWHERE, 0.0, 0.0), None

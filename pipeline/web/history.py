@@ -1,0 +1,106 @@
+"""The SQLite file in which the dashboard keeps what it has read, and how far it has read."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from pipeline.errors import UserError
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+VERSION = 1
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
+CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
+CREATE TABLE numbers (slot INTEGER PRIMARY KEY, cells BLOB);
+CREATE TABLE posts (slot INTEGER PRIMARY KEY, post BLOB);
+CREATE TABLE authors (code INTEGER PRIMARY KEY, digest INTEGER UNIQUE);
+CREATE TABLE deleted (id TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE verdicts (place INTEGER PRIMARY KEY, cells BLOB);
+CREATE TABLE alerts (
+  number INTEGER PRIMARY KEY, id TEXT UNIQUE, cascade_id TEXT, rule TEXT, time REAL, stored REAL,
+  body BLOB
+);
+CREATE INDEX alerts_of_cascade ON alerts (cascade_id);
+CREATE INDEX alerts_of_rule ON alerts (rule);
+CREATE INDEX alerts_by_time ON alerts (time, id);
+CREATE VIRTUAL TABLE words USING fts5 (text, author, account, content='', tokenize='ascii');
+CREATE VIRTUAL TABLE names USING fts5 (name, content='', tokenize='trigram case_sensitive 1');
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+_AT_ONCE = 5000  # Values to a statement.
+
+
+class History:
+    """For one thread at a time. With no path, it is a temporary file."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        try:
+            try:
+                self._db = _open(path)
+            except sqlite3.DatabaseError as error:
+                if path is None or isinstance(error, sqlite3.OperationalError):
+                    raise
+                aside = path.replace(path.with_name(f"{path.name}.damaged"))
+                log.warning("The history is damaged, so it is rebuilt from Kafka. See %s.", aside)
+                self._db = _open(path)
+        except (sqlite3.Error, OSError) as error:
+            locked = "; does another `hawkes serve` or `up` use it?" * ("locked" in str(error))
+            raise UserError(f"cannot keep the history in {path}: {error}{locked}") from None
+        self.run, self.run_many, self.close = self._db.execute, self._db.executemany, self._db.close
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """All of the block's writes are kept, or none. Blocks may nest."""
+        if self._db.in_transaction:
+            yield
+            return
+        try:
+            with self._db:
+                self.run("BEGIN")
+                yield
+        except sqlite3.Error as error:
+            raise UserError(f"cannot write the dashboard's history: {error}") from None
+
+    def among(self, statement: str, values: Sequence[object]) -> list[Any]:
+        """The rows of a statement that ends in IN, for these values."""
+        parts = (values[start : start + _AT_ONCE] for start in range(0, len(values), _AT_ONCE))
+        return [
+            row for p in parts for row in self.run(f"{statement} ({','.join('?' * len(p))})", p)
+        ]
+
+    def note(self, name: str, value: object) -> None:
+        self.run("REPLACE INTO notes VALUES (?, ?)", (name, msgspec.msgpack.encode(value)))
+
+    def noted(self, name: str, kind: type[T], default: T) -> T:
+        row = self.run("SELECT value FROM notes WHERE name = ?", (name,)).fetchone()
+        return msgspec.msgpack.decode(row[0], type=kind) if row else default
+
+
+def _open(path: Path | None) -> sqlite3.Connection:
+    if path is not None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    db = sqlite3.connect(path or "", timeout=1, isolation_level=None, check_same_thread=False)
+    try:
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > VERSION:
+            raise UserError(
+                f"{path} has format version {version}, and this release reads up to {VERSION}; "
+                "upgrade hawkes-stream, or delete the file to rebuild it from Kafka"
+            )
+        pragmas = ("journal_mode = WAL", "synchronous = NORMAL", "secure_delete = ON")
+        for pragma in (*pragmas, "cache_size = -65536"):
+            db.execute(f"PRAGMA {pragma}")
+        db.executescript("BEGIN EXCLUSIVE; COMMIT" if version else _SCHEMA)
+    except BaseException:
+        db.close()
+        raise
+    return db
