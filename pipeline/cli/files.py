@@ -158,4 +158,13 @@ def simulate(
     run_simulate(posts, seconds("--duration", duration), seed, start, output)
 
 
-COMMANDS = (replay, fit, plot, simulate)
+@with_settings("min_events")
+@with_reading
+def inspect(settings: Settings, reading: ReadOptions, files: Files) -> None:
+    """Show what a file is taken for: its layout and columns, its events and its cascades."""
+    from pipeline.jobs.inspect import describe
+
+    print("\n".join(describe(files, reading, settings.min_events)))
+
+
+COMMANDS = (inspect, replay, fit, plot, simulate)

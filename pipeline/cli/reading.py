@@ -19,13 +19,15 @@ Complete = Annotated[
 _FLAGS = {  # What the help calls the value, or None for a switch; and the help.
     "format": (
         "NAME",
-        "table, parquet, tideh, jsonl, twitter, x, jetstream or tweetoscope; detected by default.",
+        "table, parquet, tideh, deephawkes, jsonl, twitter, x, jetstream or tweetoscope. "
+        "Detected by default.",
     ),
     "columns": ("FIELD=NAME,...", "The file's own names, such as time=posted_at."),
     "encoding": ("NAME", "For a file in neither UTF-8 nor UTF-16, such as cp1252."),
     "decimal": ("|".join(CHOICES["decimal"]), "The decimal mark."),
     "date_order": ("|".join(CHOICES["date_order"]), "How to read 03/04/2024."),
     "time_unit": ("|".join(CHOICES["time_unit"]), "The unit of numeric times."),
+    "zone": ("NAME", "For dates with no clear zone, such as America/Chicago or +05:30."),
     "verbatim_ids": (None, "Accept ids such as 1.23E+18 and NA."),
     "strict": (None, "Stop at the first rejected line."),
 }

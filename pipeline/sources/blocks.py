@@ -4,15 +4,16 @@ import bz2
 import codecs
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, pairwise
-from types import SimpleNamespace
 from typing import NamedTuple
+from zipfile import BadZipFile
 
 import numpy as np
-import pyarrow as pa
+import zstandard
 
 from pipeline.errors import UserError
 from pipeline.sources.source import Source
@@ -20,9 +21,11 @@ from pipeline.sources.source import Source
 BLOCK_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 26
 
+_ARRAY = re.compile(rb"\s*\[\s*\{")
+_STRINGS = re.compile(rb'(?:[^"]*+"(?:[^"\\]++|\\.)*+")*+')
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"PK\x03\x04": "a zip archive or a workbook that is packed again; unpack it once",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind; save it as .xlsx or CSV",
     b"PAR1\x15": "a compressed Parquet file; unpack it",
 }
 _BYTE_ORDER_MARKS = (
@@ -51,8 +54,10 @@ def read_blocks(file: io.BufferedReader, source: Source) -> Generator[Block]:
     chunks = _gathered(_decompressed(file), damage)
     # A pipe can block for ever, and a thread that waited on it would outlast Ctrl-C.
     text = _line_feeds(_utf8(_ahead(chunks) if file.seekable() else chunks, source))
-    line, rest, overlong = 1, b"", False
+    line, rest, overlong, in_array = 1, b"", False, None
     for chunk, following in pairwise(chain(filter(None, text), [b""])):
+        if in_array is None:
+            in_array = bool(_ARRAY.match(chunk))
         if not (following or damage or chunk.endswith(b"\n")):
             chunk += b"\n"
         if overlong:
@@ -63,6 +68,9 @@ def read_blocks(file: io.BufferedReader, source: Source) -> Generator[Block]:
             lines = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
             yield Block(data, line, lines)
             line += lines
+        elif in_array and (whole := _STRINGS.match(rest + chunk)) and whole.end():
+            data, rest = whole[0] + b"\n", (rest + chunk)[whole.end() :]
+            yield Block(data, line, 1)  # JSON does not mind a break after a string.
         elif len(rest := rest + chunk) > MAX_LINE_BYTES:
             source.reject({line: f"the line is over {MAX_LINE_BYTES >> 20} MiB long"})
             rest, overlong = b"", True
@@ -77,17 +85,15 @@ def _decompressed(file: io.BufferedReader) -> Iterator[bytes]:
     if magic.startswith(b"\x1f\x8b"):
         yield from _gunzipped(file)
         return
+    if magic.startswith(b"\x28\xb5\x2f\xfd"):
+        yield from _unzstd(file)
+        return
     read: Callable[[int], bytes] = file.read
-    size = BLOCK_BYTES
     if magic.startswith(b"BZh") and magic[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
         read = bz2.BZ2File(file).read1
     elif magic.startswith(b"\xfd7zXZ\x00"):
         read = lzma.LZMAFile(file).read1  # noqa: SIM115  # The caller closes the file.
-    elif magic.startswith(b"\x28\xb5\x2f\xfd"):
-        # Arrow would close the file itself. A read that meets damage is lost, so reads are small.
-        lent = SimpleNamespace(read=file.read, closed=False, close=lambda: None)
-        read, size = pa.CompressedInputStream(pa.PythonFile(lent, "r"), "zstd").read, 1 << 14
-    while chunk := read(size):
+    while chunk := read(BLOCK_BYTES):
         yield chunk
 
 
@@ -106,6 +112,19 @@ def _gunzipped(file: io.BufferedReader) -> Iterator[bytes]:
         data = (member.unused_data + file.read(BLOCK_BYTES)).lstrip(b"\0")
 
 
+def _unzstd(file: io.BufferedReader) -> Iterator[bytes]:
+    """In small steps, since a kilobyte can hold 32 MB. Reddit's dumps need the largest window."""
+    reader, data = zstandard.ZstdDecompressor(max_window_size=1 << 31), file.read(1024)
+    while data:  # One round for each frame.
+        frame = reader.decompressobj()
+        while not frame.eof:
+            if not (data := data or file.read(1024)):
+                raise EOFError("the zstd data ends early")
+            yield frame.decompress(data)
+            data = b""
+        data = frame.unused_data or file.read(1024)
+
+
 def _gathered(pieces: Iterable[bytes], damage: list[str]) -> Iterator[bytes]:
     """Chunks of a useful size. A failure to read ends them, and is added to `damage`."""
     held: list[bytes] = []
@@ -116,7 +135,14 @@ def _gathered(pieces: Iterable[bytes], damage: list[str]) -> Iterator[bytes]:
             if (size := size + len(piece)) >= BLOCK_BYTES:
                 yield b"".join(held)
                 held, size = [], 0
-    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+    except (
+        EOFError,
+        OSError,
+        zlib.error,
+        lzma.LZMAError,
+        zstandard.ZstdError,
+        BadZipFile,
+    ) as error:
         damage.append(str(error))
     if size:
         yield b"".join(held)

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from pipeline.errors import UserError
 from pipeline.events import Events
-from pipeline.sources import documents, jsonlines
+from pipeline.sources import deephawkes, documents, jsonlines
 from pipeline.sources.blocks import Block, read_blocks
 from pipeline.sources.limits import quote
 from pipeline.sources.platforms import jetstream, tweetoscope, twitter, x
@@ -34,6 +34,7 @@ FORMATS: dict[str, Format] = {
     "tweetoscope": PlatformLines(tweetoscope),
     "jsonl": jsonlines,
     "tideh": tideh,
+    "deephawkes": deephawkes,
     "table": reader,
 }
 """By their names for --format, in the order they are tried. A table takes whatever is left."""
@@ -41,6 +42,7 @@ _OTHER_NAMES = {
     **dict.fromkeys(("csv", "tsv", "seismic", "news"), "table"),
     **dict.fromkeys(("twitter-v1", "twitter-v1.1"), "twitter"),
     **dict.fromkeys(("twitter-v2", "x-v2", "twarc", "twarc2"), "x"),
+    "casflow": "deephawkes",
     **dict.fromkeys(("json", "ndjson"), "jsonl"),
 }
 _SAMPLE = 200  # JSON objects that show a file's format.
@@ -57,6 +59,7 @@ def read_events(file: io.BufferedReader, source: Source) -> Generator[Events]:
     if name == "parquet" or (name is None and file.peek(5).startswith(b"PAR1\x15")):
         from pipeline.sources.table import parquet
 
+        source.report.layouts["parquet"] = None
         yield from parquet.read(file, source)
         return
     if name is not None and name not in FORMATS:
@@ -67,6 +70,7 @@ def read_events(file: io.BufferedReader, source: Source) -> Generator[Events]:
             if name is None and source.options.columns and jsonlines.recognises(start):
                 name = "jsonl"
             name = name or next(name for name, kind in FORMATS.items() if kind.recognises(start))
+            source.report.layouts[name] = None
             yield from FORMATS[name].read(chain(seen, blocks), source)
 
 

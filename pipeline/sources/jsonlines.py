@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline.errors import UserError
 from pipeline.events import Events
-from pipeline.sources import documents, limits
+from pipeline.sources import documents, limits, nested
 from pipeline.sources.batches import join
 from pipeline.sources.blocks import Block
 from pipeline.sources.documents import Pieces
@@ -19,7 +19,8 @@ from pipeline.sources.platforms.reader import objects_in
 from pipeline.sources.renaming import Renaming
 from pipeline.sources.source import Source
 from pipeline.sources.table.dates import AmbiguousDate, date_order
-from pipeline.sources.table.header import name_columns
+from pipeline.sources.table.header import Header, name_columns
+from pipeline.sources.table.names import plain
 
 _SAMPLE = 1000  # Objects that show a file's names.
 _REMARKS = (b"//", b"#", b"```")
@@ -43,12 +44,16 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
     if source.time_unit == "excel":
         raise UserError(f"{source.name} is JSON; excel times are for tables")
     settled, renaming = False, None
-    for pieces in documents.split(blocks):
-        source.report.skipped += pieces.blank
+    for pieces in (rest := documents.split(blocks)):
         if not settled:
             sample = [found for found in objects_in(pieces.texts[:_SAMPLE]) if _is_event(found)]
             if settled := bool(sample):
-                renaming = _renaming(sample, pieces.lines[0], source)
+                header = _header(sample, pieces.lines[0], source)
+                if _is_tabular(header, sample, source):
+                    yield from nested.read(chain([pieces], rest), header, source)
+                    return
+                renaming = _renaming(header, sample, source)
+        source.report.skipped += pieces.blank
         if renaming:
             _rename(pieces, renaming, source)
         if source.time_unit is None:
@@ -76,13 +81,31 @@ def _cause(message: BadMessage, source: Source) -> str:
     return message.cause.replace("the message", "the line")
 
 
-def _renaming(sample: list[dict[str, Any]], line: int, source: Source) -> Renaming | None:
-    """None if the objects are messages as they stand."""
-    given = source.options.columns
-    keys = [key for key in {key: 0 for found in sample for key in found} if key != "original"]
+def _header(sample: list[dict[str, Any]], line: int, source: Source) -> Header:
+    keys = list({key: 0 for found in sample for key in found if key != "original"})
+    if not any(plain(key) in ("cascadeid", "cascade") for key in keys):
+        keys = [key for key in nested.paths(sample) if key != "original"]
+    given = source.options.columns.values()
+    keys += (p for p in given if p not in keys and any(nested.cell(one, p) for one in sample))
     # Other keys are usual in a message, so a table's notes on unused columns would be noise.
-    quiet = replace(source, report=replace(source.report, notes=[]))
-    header = name_columns(keys, quiet, line)
+    notes = len(source.report.notes)
+    header = name_columns(keys, lambda key: [nested.cell(one, key) for one in sample], source, line)
+    del source.report.notes[notes:]
+    return header
+
+
+def _is_tabular(header: Header, sample: list[dict[str, Any]], source: Source) -> bool:
+    """Whether it takes more than other names to make events of these objects."""
+    if header.kind != "named" or "date" in header.columns or source.options.zone:
+        return True
+    top = {key for found in sample for key in found}
+    named = "cascade_id" in (*header.columns, *source.options.columns)
+    return named and not top.issuperset(header.names[i] for i in header.used.values())
+
+
+def _renaming(header: Header, sample: list[dict[str, Any]], source: Source) -> Renaming | None:
+    """None if the objects are messages as they stand."""
+    given, keys, line = source.options.columns, header.names, header.line
     names = dict.fromkeys(given, "") | {field: keys[i] for field, i in header.columns.items()}
     ids = [repr(found.get(names.get("cascade_id", ""))) for found in sample]
     unnamed = "cascade_id" not in names and len(names) < len(keys)

@@ -2,9 +2,10 @@
 
 import io
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from pathlib import PurePosixPath
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,9 @@ from numpy.typing import NDArray
 
 from pipeline.errors import UserError
 from pipeline.events import NO_EVENTS, Events
+from pipeline.sources import archives
 from pipeline.sources.batches import compact, in_time_order, join, select
+from pipeline.sources.limits import MAX_ID_LENGTH
 from pipeline.sources.options import ReadOptions
 from pipeline.sources.paths import Input, inputs
 from pipeline.sources.progress import progress_bar
@@ -55,6 +58,7 @@ class EventLog:
 
     def __exit__(self, *error: object) -> None:
         self._events = None
+        self.report.rebuilt.close()
         if self._runs:
             self._runs.close()
 
@@ -67,9 +71,12 @@ class EventLog:
 
     def batches(self, size: int = 65536) -> Iterator[Events]:
         """The log from its start. A batch lists only its own ids, so its cost is its size."""
+        verdicts: dict[str, bool] = {}
         for events in self._runs.merged() if self._runs else filter(None, [self._events]):
             for start in range(0, len(events), size):
-                yield self._undeleted(compact(select(events, slice(start, start + size))))
+                part = compact(select(events, slice(start, start + size)))
+                part = self.report.headless.marked(self.report.rebuilt.resolved(part), verdicts)
+                yield self._undeleted(part)
 
     def _undeleted(self, events: Events) -> Events:
         """A post that the log itself says was deleted keeps its events, and loses its words."""
@@ -118,11 +125,10 @@ def read_table(
 
 
 def _read_all(files: list[Input], options: ReadOptions, report: Report) -> Iterator[Events]:
-    for number, file in enumerate(files):
+    for file in files:
         name = "standard input" if file.path == "-" else printable(file.path)
-        report.files.append(name)
-        origin, events, rejected = number << LINE_BITS, report.events, report.rejected
-        source = Source(name, file.sole_cascade, origin, options, report, options.time_unit)
+        events, rejected = report.events, report.rejected
+        source = _source(name, file.sole_cascade, options, report)
         source.index = file.index_path
         yield from _read_file(file.path, source)
         if report.events == events:
@@ -133,20 +139,38 @@ def _read_all(files: list[Input], options: ReadOptions, report: Report) -> Itera
             source.note("it holds no usable event")
 
 
-def _read_file(path: str, source: Source) -> Iterator[Events]:
-    from pipeline.sources.formats import read_events  # Loads Arrow, which a simulation can spare.
+def _source(name: str, sole_cascade: str, options: ReadOptions, report: Report) -> Source:
+    report.files.append(name)
+    origin = len(report.files) - 1 << LINE_BITS
+    return Source(name, sole_cascade, origin, options, report, options.time_unit)
 
+
+def _read_file(path: str, source: Source) -> Iterator[Events]:
     with _open(path, source.name) as file:
         size = os.fstat(file.fileno()).st_size if file.seekable() else None
         with (
             progress_bar(f"Reading {source.name}", size, show=not file.isatty()) as show,
-            closing(read_events(file, source)) as found,
+            closing(_unpacked(file, source)) as found,
         ):
             for events in found:
                 if len(events):
                     yield replace(events, raw=None)
                 if size:
                     show(file.tell())
+
+
+def _unpacked(file: io.BufferedReader, source: Source, depth: int = 0) -> Generator[Events]:
+    """A workbook may be inside an archive, and nothing deeper."""
+    from pipeline.sources.formats import read_events  # Loads Arrow, which a simulation can spare.
+
+    if depth == 2 or not file.peek(4).startswith(archives.MAGIC):
+        yield from read_events(file, source)
+        return
+    for name, member in archives.members(file, source):
+        own, sole = source, PurePosixPath(name).name.partition(".")[0][-MAX_ID_LENGTH:]
+        if name:
+            own = _source(f"{source.name}/{name}", sole or name, source.options, source.report)
+        yield from _unpacked(member, own, depth + 1)
 
 
 def _open(path: str, name: str) -> io.BufferedReader:
@@ -159,6 +183,6 @@ def _open(path: str, name: str) -> io.BufferedReader:
 def _nothing_usable(source: Source, rejected: int) -> UserError:
     if not rejected:
         return UserError(f"{source.name} holds no events")
-    own = [r for r in source.report.rejections if r.file == source.name][:3]
+    own = [r for r in source.report.rejections if r.file.startswith(source.name)][:3]
     verdict = f"{source.name} holds no usable event; rejected {counted(rejected, 'line')}"
     return UserError("\n  ".join([verdict, *listing(own, rejected)]))

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from typing import Any
 
 from pipeline import posts
 from pipeline.errors import UserError
+from pipeline.sources.table.dates import as_zone
 
 FIELDS = (
     *("cascade_id", "time", "followers", "event_id", "root_time", "root_followers", "reported"),
+    *("repost_of", "date", "zone"),
     *posts.FIELDS,
     *posts.ROOT_FIELDS,
 )
@@ -28,6 +31,8 @@ class ReadOptions:
     """dmy or mdy."""
     time_unit: str | None = None
     """h, s, ms, us, ns or excel."""
+    zone: tzinfo | None = None
+    """Of dates that name none, or an ambiguous one."""
     verbatim_ids: bool = False
     strict: bool | None = None
     """Whether the first rejected line is an error. None leaves it to the caller."""
@@ -56,6 +61,13 @@ def _encoding(text: str) -> str:
     return text
 
 
+def _zone(text: str) -> tzinfo:
+    try:
+        return as_zone(text.strip())
+    except ValueError as error:
+        raise UserError(f"--zone: {error}") from None
+
+
 CHOICES = {
     "decimal": ("point", "comma"),
     "date_order": ("dmy", "mdy"),
@@ -72,6 +84,7 @@ PARSERS: dict[str, Callable[[Any], Any]] = {
     "columns": _columns,
     "encoding": _encoding,
     **{name: _choice(name) for name in CHOICES},
+    "zone": _zone,
     "verbatim_ids": bool,
     "strict": bool,
 }

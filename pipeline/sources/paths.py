@@ -56,11 +56,7 @@ def _within(folder: str, report: Report) -> list[str]:
     for parent, folders, names in os.walk(folder, onerror=refuse):
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__")))
         for name in sorted(name for name in names if not name.startswith((".", "~$"))):
-            bare = _bare(name.lower())
-            # An hour's capture is often named like stream.2024-03-25.
-            known = bare.suffix in _DATA or bare.suffix[1].isdigit()
-            is_data = known and bare.stem not in _NOT_DATA and name != "_SUCCESS"
-            (files if is_data else others).append(os.path.join(parent, name))
+            (files if is_data(name) else others).append(os.path.join(parent, name))
     if others:
         listed = ", ".join(printable(os.path.basename(path)) for path in others[:5])
         report.notes.append(
@@ -69,6 +65,17 @@ def _within(folder: str, report: Report) -> list[str]:
     if not files:
         raise UserError(f"{printable(folder)} holds no data files")
     return files
+
+
+def is_data(path: str) -> bool:
+    """Of a file in a folder or an archive, by its path within that."""
+    *folders, name = path.split("/")
+    if name.startswith((".", "~$")) or any(one.startswith((".", "__")) for one in folders):
+        return False
+    bare = _bare(name.lower())
+    # An hour's capture is often named like stream.2024-03-25.
+    known = bare.suffix in _DATA or bare.suffix[1].isdigit()
+    return known and bare.stem not in _NOT_DATA and name != "_SUCCESS"
 
 
 def _bare(path: str) -> Path:

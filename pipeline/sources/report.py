@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pipeline.errors import LineError
+from pipeline.sources.headless import Headless
+from pipeline.sources.rebuilding import Rebuilt
 
 LISTED = 20
 """How many rejections a summary spells out. All are counted."""
@@ -38,6 +40,15 @@ class Report:
     """What the reader assumed, or could not read, beyond single lines."""
     columns: dict[str, str] = field(default_factory=dict)
     """The name that each field has in the table that was read last."""
+    words: dict[str, str] = field(default_factory=dict)
+    """The same, for the fields of a post."""
+    layouts: dict[str, None] = field(default_factory=dict)
+    """What the files were taken for, in order."""
+    flawed: int = 0
+    """Cells that were left out of events."""
+    flaws: list[Rejection] = field(default_factory=list)
+    rebuilt: Rebuilt = field(default_factory=Rebuilt, compare=False)
+    headless: Headless = field(default_factory=Headless, compare=False)
     deleted: set[str] = field(default_factory=set)
     """The posts of which a notice says that they were deleted."""
 
@@ -49,6 +60,14 @@ class Report:
         self.rejected += 1
         if len(self.rejections) < LISTED:
             self.rejections.append(rejection)
+
+    def flaw(self, position: int, cause: str) -> None:
+        """Count a bad cell whose event is kept; a strict run ends here."""
+        if self.strict:
+            raise self.stopped(self.locate(position, cause))
+        self.flawed += 1
+        if len(self.flaws) < LISTED:
+            self.flaws.append(self.locate(position, f"{cause}; the event counts without it"))
 
     @staticmethod
     def stopped(rejection: Rejection) -> LineError:
@@ -66,7 +85,10 @@ class Report:
             counts += f"; skipped {counted(self.skipped, 'line')} with no event"
         if self.rejected:
             counts += f"; rejected {counted(self.rejected, 'line')}"
+        if self.flawed:
+            counts += f"; left out {counted(self.flawed, 'bad cell')}"
         details = [*self.notes, *listing(self.rejections, self.rejected)]
+        details += listing(self.flaws, self.flawed)
         return "\n  ".join([f"{counts}.", *details])
 
 

@@ -1,6 +1,6 @@
 """One file while it is read: what every format is given, and reports to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,9 +76,13 @@ class Source:
         `faults` are rows of `events` that the format refused; `unread` are lines that gave no row.
         """
         lines = events.position
-        faults = self._strays(events.time) | faults
+        faults = (strays := self._strays(events.time)) | faults
         valid, faults = limits.screen(events, faults)
         self.reject(unread | {int(lines[row]): cause for row, cause in faults.items()})
+        if faults:
+            unsure = np.isin(np.arange(len(events)), list(strays)) | ~(events.time >= 0)
+            timed = replace(events, time=np.where(unsure, np.nan, events.time))
+            self.report.headless.note(timed, sorted(faults), self.origin)
         self.report.events += len(valid)
         np.add(valid.position, self.origin, out=valid.position)
         return valid

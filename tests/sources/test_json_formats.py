@@ -69,6 +69,7 @@ def test_every_shape_in_every_layout_gives_the_same_events(read, shape, layout):
 def test_a_retweet_describes_its_original(messages, shape):
     post, retweet, _ = messages(lines(*TWEETS[shape]))
     assert (post["original"], post["event_id"], "root_time" in post) == (True, ROOT, False)
+    assert retweet.pop("root_text") == post["text"]
     assert retweet == OWN[1] | {
         "event_id": snowflake(T0 + 5, 1),
         "root_time": T0,

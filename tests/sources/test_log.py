@@ -116,7 +116,7 @@ def test_all_rejections_are_counted_and_the_first_are_listed(read):
         (b"a,1,1\n", "no time column"),
         (bytes(range(256)), "no time column"),
         (b"\x1f\x8b\x08nonsense", "breaks off"),
-        (b"PK\x03\x04", "save it as CSV"),
+        (b"PK\x03\x04", "cannot unpack"),
         (b'{"cascade_id":"\xe9","time":1}\n' * 2, "--encoding"),
     ],
 )

@@ -14,8 +14,10 @@ from pipeline.sources import documents, limits
 from pipeline.sources.blocks import Block
 from pipeline.sources.messages import NOT_UTF8, Event, as_columns
 from pipeline.sources.source import Source
+from pipeline.sources.table.names import LINKS, plain
 
 UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError)
+_OF_TABLES = frozenset(map(plain, (*LINKS, "from_user")))
 _decode = msgspec.json.Decoder().decode
 
 
@@ -91,7 +93,11 @@ def objects_in(messages: Iterable[bytes]) -> Iterator[dict[str, Any]]:
 
 def claims(platform: Platform, message: dict[str, Any]) -> bool:
     """An object that names its cascade is an event already, whatever else it carries."""
-    return "cascade_id" not in message and "cascade" not in message and platform.recognises(message)
+    if "cascade_id" in message or "cascade" in message or not platform.recognises(message):
+        return False
+    # Nor is a table's row a platform's message, though it may have kept some of its keys.
+    nested = any(isinstance(value, dict | list) for value in message.values())
+    return nested or _OF_TABLES.isdisjoint(plain(k) for k, v in message.items() if v is not None)
 
 
 def _loads(text: str) -> Any:

@@ -14,12 +14,12 @@ from pipeline.sources import limits
 from pipeline.sources.limits import quote
 from pipeline.sources.messages import Event, with_words
 from pipeline.sources.platforms.reader import UNREADABLE
+from pipeline.sources.rebuilding import copied
 from pipeline.sources.table.dates import parse_date
 
 # Since November 2010 an id is a "snowflake": milliseconds from this moment, above 22 other bits.
 _SNOWFLAKE_EPOCH_MS = 1288834974657
 _SNOWFLAKES = range(1 << 35, 1 << 63)  # The serial numbers before them stayed below this.
-_COPY = re.compile(r"RT @(\w+): (.*)", re.DOTALL)
 _HANDLE = re.compile(r"\w{1,50}", re.ASCII)
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
@@ -39,8 +39,8 @@ class Post(msgspec.Struct, gc=False):
 def as_event(post: Post, original: Post | None) -> Event:
     """`post`, which is a retweet if it has an `original`. Raises ValueError with the cause."""
     own_id = identifier("the tweet's id", post.id)
-    minted = _minted(own_id)
-    time = minted if post.time in (None, "") else _seconds(post.time)
+    own_time = minted(own_id)
+    time = own_time if post.time in (None, "") else _seconds(post.time)
     if time is None:
         raise ValueError("created_at is missing")
     followers = number("followers_count", post.followers)
@@ -55,7 +55,7 @@ def as_event(post: Post, original: Post | None) -> Event:
         root_time = _seconds(original.time)
     except ValueError:
         # Ids tell the time only if they are the real ones, as the retweet's own shows.
-        root_time = _minted(cascade_id) if minted and abs(minted - time) < 60 else None
+        root_time = minted(cascade_id) if own_time and abs(own_time - time) < 60 else None
         # In whole seconds, to agree with the retweets that did see its created_at.
         root_time = math.floor(root_time) if root_time and root_time < time + 1 else None
     reported = _count(original.retweets)
@@ -69,8 +69,8 @@ def as_event(post: Post, original: Post | None) -> Event:
         _count(post.retweets) if reported is None else reported,
         False,
     )
-    if original.text is None and (copy := _COPY.match(str(post.text))):
-        original.text, original.author = copy[2], original.author or copy[1]
+    if original.text is None and (copy := copied(str(post.text))):
+        original.text, original.author = copy[1], original.author or copy[0]
     original.lang = original.lang or post.lang
     return with_words(event, About(as_post(author=post.author), _words(original, cascade_id)))
 
@@ -128,7 +128,8 @@ def _count(value: object) -> float | None:
     return count if count is not None and 0 <= count <= limits.MAX_FOLLOWERS else None
 
 
-def _minted(tweet_id: str) -> float | None:
+def minted(tweet_id: str) -> float | None:
+    """The time that an id holds, if it may be a tweet's."""
     if tweet_id.isdecimal() and len(tweet_id) < 20 and (whole := int(tweet_id)) in _SNOWFLAKES:
         return ((whole >> 22) + _SNOWFLAKE_EPOCH_MS) / 1000
     return None

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from pipeline.posts import FIELDS, ROOT_FIELDS, About, as_about
 from pipeline.sources.limits import Faults, id_fault, quote
 from pipeline.sources.source import Source
-from pipeline.sources.table.dates import AmbiguousDate, date_order, parse_date
+from pipeline.sources.table.dates import AmbiguousDate, AmbiguousZone, date_order, parse_date
 from pipeline.sources.table.rows import Rows
 
 Floats = NDArray[np.float64]
@@ -26,6 +26,7 @@ Floats = NDArray[np.float64]
 _NUMERIC = ("time", "followers", "root_time", "root_followers", "reported")
 _NO_ID = frozenset(("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "None", "\\N"))
 _NO_NUMBER = frozenset(("", "-", "–", "—", *(word.lower() for word in _NO_ID)))
+_FLAGS = {"1": 1.0, "true": 1.0, "0": 0.0, "false": 0.0}
 _ROUNDED_ID = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]{2}")
 _ROUNDED_TIME = re.compile(r"[0-9](?:[.,][0-9]{1,5})?E\+(?:09|1[0-9])")
 _SPACED_THOUSANDS = re.compile(r"(?<=[0-9])[ '’_](?=[0-9]{3}(?![0-9]))")
@@ -54,6 +55,25 @@ def cell_text(cell: bytes) -> str:
     return text
 
 
+def dated(rows: Rows) -> Rows:
+    """With the date, the clock and the zone in `time`, where each has a column."""
+    if "date" not in rows.cells and "zone" not in rows.cells:
+        return rows
+    parts = [rows.cells[field] for field in ("date", "time", "zone") if field in rows.cells]
+    if "date" in rows.cells:  # A spreadsheet gives a date its midnight.
+        parts[0] = pc.replace_substring_regex(parts[0], "[T ]00:00:00$", "")
+    joined = pc.binary_join_element_wise(*parts, pa.scalar(b" "))
+    unknown = pc.equal(pc.binary_length(rows.cells["time"]), 0)
+    return rows._replace(cells={"time": pc.if_else(unknown, rows.cells["time"], joined)})
+
+
+def originals(rows: Rows) -> Floats | None:
+    if "original" not in rows.cells:
+        return None
+    texts, codes = _distinct_text(rows.cells["original"])
+    return np.array([_FLAGS.get(text.lower(), math.nan) for text in texts])[codes]
+
+
 def about(rows: Rows) -> list[About | None] | None:
     """What each row says of its post."""
     names = (*FIELDS, *ROOT_FIELDS)
@@ -80,9 +100,18 @@ class Cells:
         given = source.options.decimal
         self._decimals = dict.fromkeys(_NUMERIC, given) if given else {}
         self._date_order = source.options.date_order
+        self.flaws: Faults = {}
+        """The batch's bad cells that cost no event."""
 
-    def settle_decimals(self, rows: Rows) -> None:
-        """Take each column's decimal mark from its numbers that can be read in only one way."""
+    def report_flaws(self, skipped: set[int]) -> None:
+        """Of the batch, apart from these lines."""
+        for row, cause in sorted(self.flaws.items()):
+            if (line := int(self._lines[row])) not in skipped:
+                self._source.report.flaw(self._source.origin + line, cause)
+
+    def start(self, rows: Rows) -> None:
+        """Begin a batch. A column's decimal mark is from its numbers that have only one reading."""
+        self.flaws, self._lines = {}, rows.lines
         for field in _NUMERIC:
             column = rows.cells.get(field)
             if column is not None and field not in self._decimals and _holds(column, b".", b","):
@@ -111,7 +140,7 @@ class Cells:
                 if field == "cascade_id":
                     hint = f" ({text}; if that is an id, give --verbatim-ids)" if text else ""
                     causes[code] = f"cascade_id is missing{hint}"
-            elif fault := id_fault(field, text):
+            elif (fault := id_fault(field, text)) and (field != "repost_of" or text[0] != "["):
                 causes[code] = fault
         _blame(causes, codes, faults)
         return ids, codes
@@ -136,7 +165,7 @@ class Cells:
         numbers = None if _holds(column, b":", b"E") else self._plain_numbers(field, column)
         if numbers is not None:
             return self._source.seconds(numbers)
-        if (dates := _iso_dates(column)) is not None:
+        if not self._source.options.zone and (dates := _iso_dates(column)) is not None:
             return dates
         texts, codes = _distinct_text(column)
         if self._date_order is None and (orders := Counter(filter(None, map(date_order, texts)))):
@@ -210,7 +239,9 @@ class Cells:
 
     def _date(self, field: str, text: str) -> float:
         try:
-            return parse_date(text, self._date_order)
+            return parse_date(text, self._date_order, self._source.options.zone)
+        except AmbiguousZone as doubt:
+            raise _Doubt(f"in {field} {quote(text)}, {doubt}") from None
         except AmbiguousDate:
             raise _Doubt(
                 f"in {field} {quote(text)}, the day or the month may come first; "

@@ -1,37 +1,18 @@
 """Finding a table's header: its line, its delimiter and what its columns mean."""
 
 import csv
-import re
-from dataclasses import dataclass
+import io
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from pipeline.errors import UserError
-from pipeline.posts import ROOT_FIELDS
 from pipeline.sources.limits import quote
 from pipeline.sources.source import Source
+from pipeline.sources.table.layout import Kind, NoCascades, Sample, infer
+from pipeline.sources.table.names import CORE, OWN_IDS, TIMES, WORDS, plain
 
-MAX_TITLE_LINES = 50
+MAX_TITLE_LINES, _SAMPLE = 50, 5000
 _DELIMITERS = ",;\t|"
-# A field's own name comes first, and wins over its other names.
-_NAMES = {
-    "cascade_id": ("cascade_id", "cascade"),
-    "time": (
-        *("time", "timestamp", "created_at", "relative_time_second"),
-        *("time_s", "time_ms", "time_us", "timestamp_ms"),
-    ),
-    "followers": ("followers", "magnitude", "number_of_followers", "followers_count"),
-    "event_id": ("event_id",),
-    "root_time": ("root_time",),
-    "root_followers": ("root_followers",),
-    "reported": ("reported",),
-}
-# Of these the first that is there is taken, and none is ever a reason to refuse a row.
-_WORDS = {
-    "text": ("text", "full_text", "tweet_text", "content", "title", "body"),
-    "author": ("author", "screen_name", "username", "user_screen_name", "handle", "user"),
-    "url": ("url", "permalink", "status_url", "tweet_url"),
-    "lang": ("lang", "language"),
-    **{field: (field,) for field in ROOT_FIELDS},
-}
 _UNITS = {"times": "s", "timems": "ms", "timeus": "us", "timestampms": "ms"}
 
 
@@ -48,6 +29,7 @@ class Header:
     """Whether `cascade_id` is a column `tweet_id`, which could also be each row's own id."""
     words: dict[str, int]
     """The same as `columns`, for the fields of a post."""
+    kind: Kind = "named"
 
     @property
     def used(self) -> dict[str, int]:
@@ -59,15 +41,11 @@ class Header:
         return _UNITS.get(plain(self.names[self.columns["time"]]))
 
 
-def plain(name: str) -> str:
-    """A column's name without case, spacing or punctuation."""
-    return re.sub(r"[\W_]", "", name.casefold()) or name.strip()
-
-
-def find_header(lines: list[bytes], source: Source) -> Header:
+def find_header(data: bytes, source: Source) -> Header:
     """The one of a file's first lines that names most fields, `time` among them."""
-    wanted = _wanted(source)
-    known = {name for names in wanted.values() for name in names}
+    wanted, lines = _wanted(source), data.split(b"\n", MAX_TITLE_LINES + 1)[:-1]
+    wanted["time"] += map(plain, () if "time" in source.options.columns else TIMES)
+    known = {name for names in wanted.values() for name in names} | set(map(plain, OWN_IDS))
     candidates = [
         (number, delimiter, _split(line, delimiter))
         for number, line in enumerate(lines, 1)
@@ -83,27 +61,50 @@ def find_header(lines: list[bytes], source: Source) -> Header:
         return not found.isdisjoint(wanted["time"]), len(found), -number, len(names)
 
     line, delimiter, names = max(candidates, key=merit)
-    return name_columns(names, source, line, delimiter)
+    rows: list[list[str]] = []
+    with suppress(csv.Error):
+        below = io.StringIO(data.split(b"\n", line)[-1].decode(errors="replace"), newline="\n")
+        for row in csv.reader(below, delimiter=delimiter, skipinitialspace=True):
+            if any(row) and row != names:
+                rows.append(row)
+            if len(rows) == _SAMPLE:
+                break
+
+    def sample(name: str) -> list[str]:
+        column = names.index(name)
+        return ["".join(row[column : column + 1]).strip() for row in rows]
+
+    return name_columns(names, sample, source, line, delimiter)
 
 
-def name_columns(names: list[str], source: Source, line: int = 1, delimiter: str = ",") -> Header:
+def name_columns(
+    names: list[str], sample: Sample, source: Source, line: int = 1, delimiter: str = ","
+) -> Header:
     """What the columns of these names mean."""
     if "startind" in (keys := list(map(plain, names))) and "endind" in keys:
         raise source.stop(line, "this is an index; put it beside its data.csv, as index.csv")
-    given, columns = source.options.columns, _match(names, _wanted(source), line, source)
+    try:
+        kind, implied = infer(names, sample, source.options.columns)
+    except NoCascades as advice:
+        raise source.stop(line, str(advice)) from None
+    given = implied | ({} if kind == "named" else {"cascade_id": ""}) | {**source.options.columns}
+    source = replace(source, options=replace(source.options, columns=given))
+    columns = _match(names, _wanted(source), line, source)
     tweet_id = "cascade_id" not in (*columns, *given) and "tweetid" in keys
     if tweet_id := tweet_id and keys.index("tweetid") not in columns.values():
         columns["cascade_id"] = keys.index("tweetid")
     source.report.columns = {field: names[column] for field, column in columns.items()}
     _note_absences(names, columns, source)
-    return Header(line, delimiter, names, columns, tweet_id, _words(names, columns, line, source))
+    words = _words(names, columns, line, source)
+    source.report.words = {field: names[column] for field, column in words.items()}
+    return Header(line, delimiter, names, columns, tweet_id, words, kind)
 
 
 def _words(names: list[str], taken: dict[str, int], line: int, source: Source) -> dict[str, int]:
     given, keys = source.options.columns, list(map(plain, names))
     free = {key: i for i, key in reversed(list(enumerate(keys))) if i not in taken.values()}
     found = {}
-    for field, spellings in _WORDS.items():
+    for field, spellings in WORDS.items():
         if field not in given:
             if known := [free[key] for key in map(plain, spellings) if key in free]:
                 found[field] = known[0]
@@ -115,8 +116,8 @@ def _words(names: list[str], taken: dict[str, int], line: int, source: Source) -
 
 
 def _wanted(source: Source) -> dict[str, list[str]]:
-    wanted = {field: [plain(name) for name in names] for field, names in _NAMES.items()}
-    given = [pair for pair in source.options.columns.items() if pair[0] in _NAMES]
+    wanted = {field: [plain(name) for name in names] for field, names in CORE.items()}
+    given = [pair for pair in source.options.columns.items() if pair[0] in CORE]
     return wanted | {field: [plain(name)] if name else [] for field, name in given}
 
 

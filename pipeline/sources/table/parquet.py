@@ -18,9 +18,12 @@ from pipeline.errors import UserError
 from pipeline.events import Events
 from pipeline.sources.limits import PER_SECOND, quote
 from pipeline.sources.source import Source
+from pipeline.sources.table.cells import cell_text
 from pipeline.sources.table.header import name_columns
 from pipeline.sources.table.reader import read_rows
 from pipeline.sources.table.rows import Rows
+
+_SAMPLE = 5000
 
 
 def read(file: io.BufferedReader, source: Source) -> Iterator[Events]:
@@ -45,7 +48,14 @@ def read_columns(
 ) -> Iterator[Events]:
     """A table with these columns, of which `batches` gives the wanted ones as Arrow's."""
     source.options = replace(source.options, decimal=source.options.decimal or "point")
-    header = name_columns(names, source)
+
+    def sample(name: str) -> list[str]:
+        batch = next(iter(batches([name])), None)
+        if batch is None or not _is_flat((column := batch[name][:_SAMPLE]).type):
+            return [""] * (0 if batch is None else len(column))
+        return list(map(cell_text, _as_cells(column, name, source).to_pylist()))
+
+    header = name_columns(names, sample, source)
     used = {field: header.names[i] for field, i in header.used.items()}
 
     def rows() -> Iterator[Rows]:

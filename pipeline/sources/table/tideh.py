@@ -43,6 +43,7 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
     for rows in split_rows(tabbed, _HEADER):
         source.report.skipped += rows.skipped
         events = source.accept(*convert(rows, cells, source), rows.unread)
+        cells.report_flaws(set())
         count, fractions = count + len(events), fractions or bool((events.time % 1).any())
         yield events
     if count < int(pair[1]):
