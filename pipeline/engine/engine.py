@@ -221,7 +221,7 @@ class Engine:
         start, self._head["close_until"] = 0, self._head["closed"] + 5 * most
         if events.about is not None and self._config.keep_text:
             for stop in self._notes.posts.take(events, rows, self._unseen(batch), self._events_of):
-                self._step(batch._make(column[:stop] for column in batch), start, output)
+                self._step(steps.Batch._make(column[:stop] for column in batch), start, output)
                 start = stop
         self._step(batch, start, output, watermark, most)
         if events.raw is not None:

@@ -178,7 +178,7 @@ async def _show(view: View, sent: Sent, pace: str, url: str) -> None:
 
 def _table(board: Board, sent: Sent, pace: str, rows: int) -> Group:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column(HEADINGS[0], no_wrap=True, max_width=24, style="cyan")
+    table.add_column(HEADINGS[0], no_wrap=True, max_width=18, style="cyan")
     for heading in HEADINGS[1:]:
         style = {"Forecast": "bold", "80% range": "dim"}.get(heading)
         table.add_column(heading, justify="right", no_wrap=True, style=style)

@@ -17,7 +17,7 @@ _OTHERS = {
     "ja": "やかんが月でパン屋を開きました #作り話",
     "ar": "إبريق شاي يفوز بسباق القمر #خيال",
 }
-_ACCOUNTS = 400
+_ACCOUNTS, _ALIKE = 999, 60
 
 
 def invented(events: Events, seed: int) -> list[About]:
@@ -29,9 +29,10 @@ def invented(events: Events, seed: int) -> list[About]:
         for did in _DID
         for tag in _TAGS
         for link in _LINKS
-    ] + list(_OTHERS.items()) * 20
+    ] + list(_OTHERS.items()) * 5
     names = [f"sim_{number:03}" for number in range(_ACCOUNTS)]
-    accounts = (np.argsort(np.argsort(events.followers)) * _ACCOUNTS // count).tolist()
+    places = np.argsort(np.argsort(events.followers)) * (_ACCOUNTS - _ALIKE) // count
+    accounts = rng.permutation(_ACCOUNTS)[places + rng.integers(_ALIKE, size=count)].tolist()
     reposts = [About(Post(author=name)) for name in names]
     about = [reposts[account] for account in accounts]
     firsts = np.unique(events.cascade, return_index=True)[1].tolist()

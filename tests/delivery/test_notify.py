@@ -237,7 +237,7 @@ def test_alerts_go_where_their_rule_says_and_the_excess_outlives_a_restart_as_a_
     own = [alert(f"a{n}") | {"post": {"text": f"words {n}", "author": "ann"}} for n in range(6)]
     publish(*own, own[5], alert("private") | {"to": ["hook"]})
     wait_for(lambda: len(receivers.taken["hook"]) == 7, first)
-    wait_for(lambda: 'outcome="elsewhere",receiver="chat"} 1' in page(first), first)
+    wait_for(lambda: 'outcome="elsewhere",receiver="chat"} 1.0\n' in page(first), first)
     assert receivers.taken["chat"] == ["a0", "a1"]
     first.terminate()
     first.wait()

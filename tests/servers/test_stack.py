@@ -42,7 +42,11 @@ def test_the_demo_shows_forecasts_and_leaves_no_child_after_ctrl_c(start_hawkes,
     children = descendants(demo.pid)
     demo.send_signal(signal.SIGINT)
     assert demo.wait() == 0
-    assert re.search(r"Top cascades.*Forecast.*sim-0-\d+", demo.output(), re.DOTALL)
+    assert re.search(
+        r"Top cascades.*Forecast.*(teapot|moon|umbrella|lighthouse|goose|sock)",
+        demo.output(),
+        re.DOTALL,
+    )
     wait_for(lambda: not children.keys() & living().keys())
 
 

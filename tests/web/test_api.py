@@ -67,7 +67,7 @@ def test_a_huge_cascade_gives_a_small_answer_that_holds_its_driver():
 @pytest.mark.parametrize(
     ("path", "status", "cause"),
     [
-        ("cascades?sort=best", 400, "sort must be one of size, growth"),
+        ("cascades?sort=best", 400, "sort must be one of size, rising"),
         ("cascades?limit=1001", 400, "limit must be a whole number from 0 to 1000"),
         ("alerts?offset=-1", 400, "offset must be"),
         ("accuracy?min_observed=%C2%B2", 400, "min_observed must be"),
@@ -120,7 +120,11 @@ def test_a_client_that_stops_reading_is_dropped(site, monkeypatch):
         deaf.sendall(b"GET /api/stream?predictions=1000 HTTP/1.1\r\nHost: localhost\r\n\r\n")
         until(lambda: site.view.streams == 1)
         large = [msgspec.json.encode(record(f"{n:05000}")) for n in range(1000)]
-        until(lambda: site.run(site.view.take("predictions", large)) or site.view.streams == 0)
+
+    async def more():
+        await site.view.call(site.view.board.add, large)
+
+    until(lambda: site.run(more()) or site.view.streams == 0)
 
 
 def test_the_view_outlives_kafka_and_follows_a_topic_made_anew(site):

@@ -14,7 +14,7 @@ from pipeline.sources.limits import id_fault
 from pipeline.sources.options import ReadOptions
 from pipeline.sources.report import Report, printable
 from pipeline.sources.source import Source
-from pipeline.sources.table.header import plain
+from pipeline.sources.table.names import plain
 
 
 def is_index(path: str) -> bool:

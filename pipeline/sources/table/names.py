@@ -22,8 +22,10 @@ CORE = {
 
 # A nested object's keys, as they are once it is flattened.
 _USER = ("", "user", "author", "account", "user_results", "author.public_metrics", "from_user")
-_ROOT = ("retweeted_status", "retweeted_status_result", "retweetedTweet", "reblog", "retweet")
-_ROOT += ("retweeted", "repost", "reposted", "original", "rt")
+_ROOT = (
+    *("retweeted_status", "retweeted_status_result", "retweetedTweet", "reblog", "retweet"),
+    *("retweeted", "repost", "reposted", "original", "rt"),
+)
 _TEXT = ("text", "full_text", "tweet_text", "rawContent", "content", "tweet", "title", "body")
 _NAME = ("screen_name", "username", "handle", "acct")
 _FOLLOWERS = ("followers_count", "follower_count", "followers", "public_metrics.followers_count")

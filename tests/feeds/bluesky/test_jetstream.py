@@ -27,12 +27,21 @@ def events(message, version=1):
 @both
 def test_posts_and_reposts_are_events_at_the_servers_time(version):
     broken_text = "half an emoji \ud83d"
+    words = {"text": "half an emoji ?", "author": "did:plc:author"}
+    words["url"] = f"https://bsky.app/profile/did:plc:author/post/{tid(START + 0.25)}"
     assert events(post(0.25, text=broken_text), version) == [
-        Event(uri(0.25), START + 0.25, event_id=uri(0.25), original=True)
+        Event(uri(0.25), START + 0.25, event_id=uri(0.25), original=True, **words)
     ]
     own = f"at://did:plc:fan/app.bsky.feed.repost/{tid(START + 9)}"
     assert events(repost(9, uri(0.25)), version) == [
-        Event(uri(0.25), START + 9, event_id=own, root_time=START + 0.25, original=False)
+        Event(
+            uri(0.25),
+            START + 9,
+            event_id=own,
+            root_time=START + 0.25,
+            original=False,
+            author="did:plc:fan",
+        )
     ]
 
 
