@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import dropwhile
+from operator import not_
 
 from pipeline.events import Events
 from pipeline.sources import documents, limits
@@ -12,12 +14,13 @@ from pipeline.sources.table.dates import parse_date
 
 _FIELD = r'"?([^\t,;|"]+)"?[\t,;|]'
 _PATH = r"([^\s:]+):([0-9]+(?:\.[0-9]+)?)"
-_LINE = re.compile(rf'{_FIELD * 3}"?[0-9]+"?[\t,;|]"?((?:{_PATH}\s*)++)"?\s*')
+_LINE = re.compile(rf'{_FIELD * 3}"?[0-9]+(?:\.0+)?"?[\t,;|]"?((?:{_PATH}\s*)++)"?\s*')
 
 
 def recognises(start: list[bytes]) -> bool:
     lines = [line.decode(errors="replace") for line in start if line.strip()][:10]
-    return 2 * sum(bool(_LINE.fullmatch(line)) for line in lines) > len(lines)
+    found = list(dropwhile(not_, map(_LINE.fullmatch, lines)))  # A title may come first.
+    return 2 * sum(map(bool, found)) > len(found)
 
 
 def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:

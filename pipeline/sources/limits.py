@@ -78,6 +78,15 @@ def time_fault(name: str, seconds: float) -> str:
     return cause
 
 
+def count_faults(name: str, counts: np.ndarray) -> Faults:
+    """The rows whose count no account can have."""
+    return {
+        row: f"{name} {counts[row]:.15g} "
+        + ("is negative" if counts[row] < 0 else f"is over {MAX_FOLLOWERS:,.0f}")
+        for row in np.flatnonzero((counts < 0) | (counts > MAX_FOLLOWERS)).tolist()
+    }
+
+
 def screen(events: Events, known: Faults | None = None) -> tuple[Events, Faults]:
     """The events whose numbers are within the limits, and the causes for the rest.
 
@@ -94,9 +103,7 @@ def screen(events: Events, known: Faults | None = None) -> tuple[Events, Faults]
             faults.setdefault(row, f"root_time {roots[row]:.15g} {fault}")
     for name in ("followers", "root_followers", "reported"):
         if (marks := getattr(events, name)) is not None:
-            for row in np.flatnonzero((marks < 0) | (marks > MAX_FOLLOWERS)).tolist():
-                fault = "is negative" if marks[row] < 0 else f"is over {MAX_FOLLOWERS:,.0f}"
-                faults.setdefault(row, f"{name} {marks[row]:.15g} {fault}")
+            faults = count_faults(name, marks) | faults
     if not faults:
         return events, faults
     return select(events, np.delete(np.arange(len(events)), list(faults))), faults

@@ -220,6 +220,20 @@ def test_lists_of_shares_and_paths(finals):
     paths = f"900\tann\t{T0}\t6\tann:0 " + " ".join(f"ann/b/f{n}:{n}" for n in range(5))
     paths += f"\n\n901\tann\t{T0 + 1}\t6\t" + " ".join(f"ann/f{n}:{n}.5" for n in range(6))
     assert sizes(finals(paths)) == WANTED
+    titled = "Cascades\nSaved in June\n" + paths.replace("\t6\t", "\t6.0\t")
+    assert sizes(finals(titled, strict=False)) == WANTED
+
+
+def test_long_ids_that_a_column_of_floats_decorated_still_link(read):
+    first = 1767943701918646273
+    rows, _ = read(f"id,retweet_id,time\n{first},,5\n{first + 1},{first}.0,6")
+    assert [row[0] for row in rows] == [str(first)] * 2
+
+
+def test_an_impossible_count_is_a_bad_cell(read):
+    rows, report = read("cascade_id,time,followers,reported\na,5,-1,\na,6,7,inf")
+    assert (rows, report.rejected) == ([("a", 5, None), ("a", 6, 7)], 0)
+    assert [flaw.cause[:12] for flaw in report.flaws] == ["followers -1", "reported inf"]
 
 
 def test_a_bad_cell_keeps_its_event_and_a_rejected_original_is_flagged(read, finals):

@@ -154,8 +154,7 @@ def test_optional_columns_are_read_and_an_absent_event_id_is_none(tmp_path):
         (b"b,17113,5", "decades before"),
         (b"b,1711377001000,5", "looks like milliseconds"),
         (b"b,1.71138E+09,5", "rounded by a spreadsheet"),
-        (b"b,1711377001,-5", "negative"),
-        (b"b,1711377001,inf", "is over"),
+        (b"b,-5,5", "negative"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

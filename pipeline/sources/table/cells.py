@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pipeline.posts import FIELDS, ROOT_FIELDS, About, as_about
-from pipeline.sources.limits import Faults, id_fault, quote
+from pipeline.sources.limits import Faults, count_faults, id_fault, quote
 from pipeline.sources.source import Source
 from pipeline.sources.table.dates import AmbiguousDate, AmbiguousZone, date_order, parse_date
 from pipeline.sources.table.rows import Rows
@@ -146,18 +146,24 @@ class Cells:
         return ids, codes
 
     def counts(self, rows: Rows, field: str, faults: Faults) -> Floats:
-        """A column of followers; NaN where unknown."""
+        """A column of followers; NaN where unknown or impossible."""
         column = rows.cells[field]
-        numbers = self._plain_numbers(field, column)
-        if numbers is not None:
-            return numbers
 
         def convert(text: str) -> float:
             if (number := self._number(field, text)) is None:
                 raise ValueError(f"{field} {quote(text)} is not a number")
             return number
 
-        return self._each(rows, *_distinct_text(column), convert, faults)
+        numbers = self._plain_numbers(field, column)
+        if numbers is None:
+            numbers = self._each(rows, *_distinct_text(column), convert, faults)
+        impossible = count_faults(field, numbers)
+        for row, cause in impossible.items():
+            faults.setdefault(row, cause)
+        if impossible:
+            numbers = numbers.copy()
+            numbers[list(impossible)] = np.nan
+        return numbers
 
     def times(self, rows: Rows, field: str, faults: Faults) -> Floats:
         """A column of times, in seconds; NaN where unknown."""

@@ -14,7 +14,7 @@ from pipeline.sources.platforms.tweets import minted
 from pipeline.sources.rebuilding import Rebuilt, copied
 from pipeline.sources.table.layout import Kind
 
-_DECORATED = re.compile(r"x([0-9]+)|([0-9]{1,15})\.0")  # By R, and by a column of floats.
+_DECORATED = re.compile(r"x([0-9]+)|([0-9]+)\.0")  # By R, and by a column of floats.
 _NO_LINK = ("0", "-1", "false", "False", "FALSE")
 _REFERENCE = re.compile(r"""\{[^{}]*["']retweeted["'][^{}]*""")
 _REFERENCE_ID = re.compile(r"""["']id["']: *["']?([0-9]+)""")
