@@ -12,6 +12,7 @@ import numpy as np
 from hawkes_core.internal import KERNELS, Floats
 from pipeline.durations import name_duration
 from pipeline.engine import gaps, steps
+from pipeline.engine.cascades import Cascades
 from pipeline.engine.clock import Clock
 from pipeline.engine.containers import keyset, slots
 from pipeline.engine.examples import examples
@@ -21,7 +22,7 @@ from pipeline.engine.publishing import alerts
 from pipeline.engine.publishing.predictions import predictions
 from pipeline.engine.publishing.verdicts import verdicts
 from pipeline.engine.results import Changes, Counts, Output, Page, Rejected
-from pipeline.engine.state import NONE, NOTHING, ROW_AND_HISTORY, Rules, empty_tables, with_room
+from pipeline.engine.state import NONE, SMALL, Rules, Tables, empty_tables
 from pipeline.engine.storing import packing
 from pipeline.engine.storing.header import STATE_VERSION, Header, damaged, read_header
 from pipeline.engine.waiting import Held, as_events, hold
@@ -33,6 +34,7 @@ from pipeline.rules import Rule
 
 _STORED_HEAD = ("watermark", "counted", "repeats", "after_close", "late", "closed")
 _FIRST_SURVEY, _SURVEY_STEP = 90.0, 1.5  # An age in seconds, and a factor.
+_AWAKE_STORED, _AWAKE = 8_000, 100_000  # Only active ones stay awake where changes are tracked.
 
 
 class Engine:
@@ -46,6 +48,7 @@ class Engine:
         *,
         track_changes: bool = False,
         keep_examples: bool = False,
+        awake: int | None = None,
     ) -> None:
         self._config, self._track_changes = config, track_changes
         self._model, self._keep_examples = model or untrained(config), keep_examples
@@ -57,7 +60,10 @@ class Engine:
             config.remember_closed,
         )
         stops = [count for rule in config.alerts for count in rule.counts]
-        self._tables = empty_tables((*config.checkpoints, config.horizon), stops)
+        if awake is None:
+            awake = _AWAKE_STORED if track_changes else _AWAKE
+        tables = empty_tables((*config.checkpoints, config.horizon), stops)
+        self._cascades = Cascades(tables, self._rules, awake)
         self._head = self._tables.head[0]
         self._clock = Clock(config.horizon)
         self._held: dict[int, Held] = {}
@@ -72,6 +78,10 @@ class Engine:
         self._next_number = self._rejected = self._closed_stored = 0
 
     @property
+    def _tables(self) -> Tables:
+        return self._cascades.tables
+
+    @property
     def clock(self) -> float:
         """The newest trusted event time."""
         return self._clock.now
@@ -82,12 +92,12 @@ class Engine:
 
     @property
     def next_due(self) -> float:
-        """The time of the next checkpoint or horizon."""
-        return float(self._tables.timers[0]["due"]) if self.open_cascades else math.inf
+        """No checkpoint or horizon comes before this time."""
+        return self._cascades.next_due
 
     @property
     def open_cascades(self) -> int:
-        return int(self._head["timers"])
+        return len(self._cascades)
 
     @property
     def refits(self) -> int:
@@ -102,7 +112,7 @@ class Engine:
     def use(self, model: Model) -> None:
         """Forecast with `model` from here on."""
         if model.priors != self._model.priors:
-            self._tables.progress["stale"] = True  # Each is refitted before its next record.
+            self._cascades.make_stale()
         self._model = model
 
     def process(self, events: Events) -> Output:
@@ -138,8 +148,9 @@ class Engine:
 
     def erase(self, names: Sequence[str]) -> None:
         """These cascades' originals were deleted. They go on, without their words and names."""
-        for name, key in zip(names, slots.text_keys(names), strict=True):
-            kept = self._notes.posts.erase(name)
+        keys, checks = slots.identify(list(map(str.encode, names)))
+        for name, key, hashes in zip(names, keys, slots.spelled(keys, checks), strict=True):
+            kept = self._notes.posts.erase(hashes)
             if kept.shown if kept else keyset.contains(self._tables.closed, key):
                 self._deleted.append(name)
 
@@ -177,18 +188,25 @@ class Engine:
 
     def survey(self, since: float) -> np.ndarray:
         """Moments, as of now, of the cascades that have aged by a step since the time `since`."""
-        tables, now = self._tables, self.clock
+        if not math.isfinite(now := self.clock):
+            return NO_MOMENTS
+
+        def wanted(keys: np.ndarray, starts: Floats, events: np.ndarray) -> np.ndarray:
+            ages = np.maximum([since - starts, now - starts], _FIRST_SURVEY / _SURVEY_STEP)
+            before, after = np.log(ages) // math.log(_SURVEY_STEP)
+            ranks = priorities(identities(keys.copy(), starts), starts, events + 1.0)
+            is_open = now < starts + self._rules.horizon
+            return np.asarray((after > before) & (ranks > self.cutoff) & is_open)
+
+        self._cascades.wake_active(lambda own: wanted(own["key"], own["origin"], own["events"]))
+        tables = self._tables
         cascades = tables.cascades[: self._head["slots_used"]]
         due = np.flatnonzero((cascades["events"] > 0) & (cascades["active"] != NONE))
-        if not (len(cascades := cascades[due]) and math.isfinite(now)):
-            return NO_MOMENTS
+        cascades = cascades[due]
         starts = np.minimum(cascades["first_time"], cascades["claimed_time"])
-        ages = np.maximum([since - starts, now - starts], _FIRST_SURVEY / _SURVEY_STEP)
-        before, after = np.log(ages) // math.log(_SURVEY_STEP)
-        names = identities(cascades["key"].copy(), starts)
-        ranks = priorities(names, starts, cascades["events"] + 1)
-        wanted = (after > before) & (ranks > self.cutoff) & (now < starts + self._rules.horizon)
-        due = due[wanted & (tables.progress["stale"][cascades["active"]] == 0)].astype(np.int32)
+        fresh = tables.progress["stale"][cascades["active"]] == 0
+        due = due[fresh & wanted(cascades["key"], starts, cascades["events"])].astype(np.int32)
+        self._rebuild(due)
         found = [NO_MOMENTS]
         for first in range(0, len(due), room := len(tables.emitted)):
             part = due[first : first + room]
@@ -217,10 +235,12 @@ class Engine:
         watermark: float = -math.inf,
         most: float = math.inf,
     ) -> Output:
-        batch = self._batch(events, rows)
+        batch, codes, own = self._batch(events, rows)
         start, self._head["close_until"] = 0, self._head["closed"] + 5 * most
         if events.about is not None and self._config.keep_text:
-            for stop in self._notes.posts.take(events, rows, self._unseen(batch), self._events_of):
+            names = dict(zip(codes.tolist(), slots.hashes_of(self._tables, own), strict=True))
+            unseen = self._unseen(batch)
+            for stop in self._notes.posts.take(events, rows, names, unseen, self._events_of):
                 self._step(steps.Batch._make(column[:stop] for column in batch), start, output)
                 start = stop
         self._step(batch, start, output, watermark, most)
@@ -233,7 +253,8 @@ class Engine:
                 hold(events, row), f"is over a horizon ({horizon}) behind the stream", output
             )
         if not self._track_changes:
-            self._take_touched()
+            self._cascades.take_touched(self._forget)
+            self._cascades.sweep()
             self._notes.discard_changes()
         return output
 
@@ -245,19 +266,32 @@ class Engine:
         watermark: float = -math.inf,
         most: float = math.inf,
     ) -> None:
+        head, events = self._head, len(batch.time)
+        latest = batch.time[start:].max(initial=-math.inf) - self._rules.lateness
         while start != NONE:
-            if wanted := int(self._head["pool_wanted"]):
-                self._tables = with_room(self._tables, self._rules, rows=wanted)
-                self._head["pool_wanted"] = 0
+            if self.next_due == head["asleep_until"] < head["watermark"]:
+                self._cascades.wake_due(max(latest, watermark, head["watermark"]))
+            left, rows, head["pool_wanted"] = events - start, int(head["pool_wanted"]), 0
+            keys = left if left and batch.key[start:].any() else 0
+            self._cascades.make_room(rows=left + rows, events=left, keys=keys, active=64)
             tables = self._tables
             start = steps.run(tables, self._rules, self._model.priors, batch, start, watermark)
-            if n := self._head["emitted"]:
+            records = output.records + (n := head["emitted"])
+            enough = start == events and (records >= most or head["closed"] >= head["close_until"])
+            if n and (enough or start == NONE or n == len(tables.emitted)):
                 self._publish(tables.emitted[:n], tables.readings[:n], output)
-                steps.clear_emitted(self._head, tables.emitted, tables.pool, tables.progress)
-            enough = output.records >= most or self._head["closed"] >= self._head["close_until"]
-            if start == len(batch.time) and enough:
+                steps.clear_emitted(head, tables.emitted, tables.pool, tables.progress)
+            if enough:
                 output.unfinished = True
                 break
+
+    def _rebuild(self, own: slots.Slots) -> None:
+        """Those of these that have slept need a running state, unless a refit comes first."""
+        cascades, progress = self._tables.cascades, self._tables.progress
+        own = own[(cascades["events"][own] > 0) & (cascades["active"][own] != NONE)]
+        active = cascades["active"][own]
+        if len(own := own[progress["unbuilt"][active] > progress["stale"][active]]):
+            steps.rebuild(self._tables, self._rules, self._model.priors, own)
 
     def _unseen(self, batch: steps.Batch) -> np.ndarray:
         """Which events are the first of a cascade that is not open."""
@@ -267,9 +301,11 @@ class Engine:
         return unseen
 
     def _events_of(self, names: list[str]) -> np.ndarray:
-        """Of cascades that have a slot."""
-        own = slots.find(self._tables, list(map(str.encode, names)))
-        return np.asarray(self._tables.cascades["events"][own])
+        return self._cascades.sizes(*slots.unspelled(names))
+
+    def _forget(self, closed: slots.Slots) -> None:
+        if self._notes.posts.book.values:
+            self._notes.posts.forget(slots.hashes_of(self._tables, closed))
 
     def _publish(self, emitted: np.ndarray, readings: np.ndarray, output: Output) -> None:
         config, tables = self._config, self._tables
@@ -277,9 +313,9 @@ class Engine:
         in_gap = self._mark_gaps(emitted, readings)
         forecast = self._model.forecast(readings, emitted["time"], np.array(config.ahead, float))
         lines, columns = predictions(emitted, readings, ids, config, self._model, forecast, in_gap)
-        records, leaders = self._notes.annotated(lines, ids, columns, emitted), self._notes.leaders
+        records = self._notes.annotated(lines, ids, columns, emitted, tables)
         raised = alerts.raised(
-            config.alerts, records, emitted, tables.progress, leaders, self.share
+            config.alerts, records, emitted, tables.progress, self._notes.leaders, self.share
         )
         output.pages.append(Page(records.lines, ids, raised))
         if self._track_changes:
@@ -301,32 +337,25 @@ class Engine:
             moments["x"] = self._model.features(*own) if x is None else x[rows]
         return moments
 
-    def _batch(self, events: Events, rows: np.ndarray) -> steps.Batch:
-        """These rows for the compiled loop, with slots for their cascades and room to run."""
+    def _batch(
+        self, events: Events, rows: np.ndarray
+    ) -> tuple[steps.Batch, np.ndarray, slots.Slots]:
+        """These rows for the compiled loop; and their cascades, by number and by slot."""
         n, cascade = len(rows), events.cascade[rows]
         codes = np.flatnonzero(np.bincount(cascade))
         ids = list(map(str.encode, map(events.cascade_ids.__getitem__, codes.tolist())))
         event_keys = np.zeros(n, np.int64)
         if events.event_ids is not None:
             event_keys = slots.text_keys(map(events.event_ids.__getitem__, rows.tolist()))
-        self._tables = with_room(
-            self._tables,
-            self._rules,
-            slots=len(ids),
-            rows=slots.rows_for(ids) + n,
-            events=n,
-            keys=0 if events.event_ids is None else n,
-            # Each activation emits a record, but a closed cascade's row is free only after those.
-            active=min(n, len(ids) + len(self._tables.emitted)),
-        )
         slot_of = np.empty(len(events.cascade_ids), np.int32)
-        slot_of[codes] = slots.find(self._tables, ids)
+        slot_of[codes] = own = self._cascades.find(ids)
+        self._rebuild(own)
         absent = np.full(n, np.nan)
         root_time, root_followers, reported, original = (
             absent if column is None else column[rows] for column in events.optional_numbers
         )
         time, followers = events.time[rows], events.followers[rows]
-        return steps.Batch(
+        batch = steps.Batch(
             slot_of[cascade],
             time,
             followers,
@@ -337,46 +366,19 @@ class Engine:
             original,
             np.zeros(n, np.int8),
         )
+        return batch, codes, own
 
     def _reject(self, event: Held, fault: str, output: Output) -> None:
         self._rejected += 1
         cause = f"time {event.time:.15g} {fault}"
         output.rejected.append(Rejected(event.cascade_id, event.position, event.raw, cause))
 
-    def _take_touched(self) -> np.ndarray:
-        """Clear the list of changed slots and free the closed ones. Returns the open ones."""
-        cascades = self._tables.cascades
-        touched = self._tables.touched[: self._head["touched"]]
-        self._head["touched"] = cascades["touched"][touched] = 0
-        is_open = cascades["events"][touched] > 0
-        if self._notes.posts.book.values:
-            self._notes.posts.forget(slots.names_of(self._tables, touched[~is_open]))
-        slots.free(self._tables, touched[~is_open])
-        return np.asarray(touched[is_open])
-
     def changes(self) -> Changes:
         """What to store, for an engine made with `track_changes`."""
-        tables = self._tables
-        touched = tables.touched[: self._head["touched"]]
-        gone = touched[tables.cascades["to_remove"][touched] != NOTHING]
-        had_history = tables.cascades["to_remove"][gone] == ROW_AND_HISTORY
-        removed = slots.names_of(tables, gone)
-        removed_histories = slots.names_of(tables, gone[had_history])
-        tables.cascades["to_remove"][gone] = NOTHING
-        changed = self._take_touched()
-        names = slots.names_of(tables, changed)
-        rows, histories = packing.pack(tables, changed)
+        cascades = self._cascades.changes(self._forget)
         deleted, self._deleted = self._deleted, []
-        return Changes(
-            header=self._header(),
-            removed=removed,
-            removed_histories=removed_histories,
-            rows=dict(zip(names, rows, strict=True)),
-            appended={name: data for name, data in zip(names, histories, strict=True) if data},
-            closed=self._newly_closed(),
-            notes=self._notes.changes(),
-            deleted=deleted,
-        )
+        closed, notes = self._newly_closed(), self._notes.changes()
+        return Changes(self._header(), closed=closed, notes=notes, deleted=deleted, **cascades)
 
     def _header(self) -> bytes:
         header = Header(
@@ -388,6 +390,7 @@ class Engine:
             waiting=[self._held[number] for number in sorted(self._held)],
             unopposed=len(self._clock.unopposed),
             gaps=self._gaps,
+            quiet=self._cascades.quiet.count,
         )
         return msgspec.msgpack.encode(header)
 
@@ -410,6 +413,7 @@ class Engine:
         rows: dict[str, bytes],
         histories: dict[str, bytes],
         closed: bytes,
+        quiet: Mapping[str, bytes],
         model: Model | None = None,
         notes: Mapping[str, bytes] | None = None,
     ) -> Self:
@@ -420,39 +424,34 @@ class Engine:
             engine._head[name] = stored.head[name]
         engine._rejected, engine._closed_stored = stored.rejected, int(stored.head["closed"])
         engine._gaps, engine._notes = stored.gaps, Notebook(config, notes or {})
-        # An earlier release, run in between, closes cascades and leaves their posts.
-        engine._notes.posts.forget(engine._notes.posts.book.values.keys() - rows.keys())
         engine._held, engine._next_number = dict(enumerate(stored.waiting)), len(stored.waiting)
         waiting = [(event.time, number) for number, event in engine._held.items()]
         unopposed = waiting[len(waiting) - stored.unopposed :]
         engine._clock = Clock(config.horizon, stored.now, sorted(waiting), sorted(unopposed))
 
-        names, packed = list(rows), list(rows.values())
-        lists = [histories.get(name, b"") for name in names]
-        active = sum(map(cls.has_history, packed))
-        events = (sum(map(len, packed)) + sum(map(len, lists))) // 24 - 2 * len(names)
-        ids = list(map(str.encode, names))
-        room = (len(ids), slots.rows_for(ids) + 2 * events, events, events, active)
-        engine._tables = tables = with_room(engine._tables, engine._rules, *room)
-        if (bad := packing.unpack(tables, slots.find(tables, ids), packed, lists)) != NONE:
-            raise damaged(f"cascade {names[bad]!r}")
+        engine._cascades.restore(rows, histories, quiet, stored.quiet)
+        engine._cascades.make_room()
+        tables = engine._tables
         if len(closed) != 8 * min(engine._closed_stored, config.remember_closed):
             raise damaged("the list of closed cascades")
         tables.closed_ring[: len(closed) // 8] = np.frombuffer(closed, np.int64)
         keyset.add_all(tables.closed, tables.closed_ring)
-        alerts.renumber(stored.config.alerts, config.alerts, tables)
+        alerts.renumber(stored.config.alerts, config.alerts, engine._cascades)
         return engine
 
     @classmethod
     def warm_up(cls, config: EngineConfig) -> None:
         """Compile, or load from Numba's cache, everything that an engine runs."""
         config = replace(config, min_events=2)
-        engine = cls(config, track_changes=True)
-        events = [Held("", 0.0, 1.0, 0, None, 0.0, 1.0, b"")] * 2
+        engine = cls(config, track_changes=True, awake=0)
+        events = [Held(name, 0.0, 1.0, 0, None, 0.0, 1.0, b"") for name in "abb" + "c" * 2 * SMALL]
         engine.process(as_events(events))
         engine.settle()
         engine.erase(["-"])
-        steps.survey(engine._tables, engine._rules, engine._model.priors, NO_EVENTS.cascade, 0.0)
         stored = engine.changes()
-        state = (stored.header, stored.rows, stored.appended, b"")
-        cls.restore(config, *state).end(complete=True)
+        quiet = {name: piece for name, piece in stored.quiet.items() if piece}
+        engine = cls.restore(config, stored.header, stored.rows, stored.appended, b"", quiet)
+        engine.process(as_events(events[:2]))
+        steps.survey(engine._tables, engine._rules, engine._model.priors, NO_EVENTS.cascade, 0.0)
+        engine.changes()
+        engine.end(complete=True)

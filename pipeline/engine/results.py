@@ -110,11 +110,13 @@ class Changes:
     removed_histories: list[str]
     """Those of `removed` that have a history, which goes too."""
     rows: dict[str, bytes]
-    """Replaces these cascades' rows. A row has a bounded size, and holds a quiet cascade whole."""
+    """Replaces these cascades' rows. A row has a bounded size, and holds a small cascade whole."""
     appended: dict[str, bytes]
     """Bytes to append to these cascades' histories."""
     closed: list[tuple[int, bytes]]
     """(offset, bytes) to write into the one string that remembers closed cascades."""
+    quiet: dict[str, bytes | None] = field(default_factory=dict)
+    """Replaces these pieces of the quiet cascades' shelf; None removes one."""
     notes: dict[str, bytes | None] = field(default_factory=dict)
     """Replaces these notes; None removes one."""
     deleted: list[str] = field(default_factory=list)

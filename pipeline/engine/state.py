@@ -1,7 +1,8 @@
 """One partition's state, as arrays that compiled code works on.
 
-A cascade is *quiet* until it has enough events for a forecast, and costs one CASCADE row and its
-events. Then it is *active*, and gets a running state and a PROGRESS row as well.
+They hold the cascades that are awake (see `cascades`). One is *quiet* until it has enough events
+for a forecast, and costs a CASCADE row and its events. Then it is *active*, and gets a running
+state and a PROGRESS row as well.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,9 @@ NONE = -1
 UNKNOWN = -1.0
 """Stands for an unknown follower count, which unlike NaN can be sorted and compared."""
 
+SMALL = 64
+"""A cascade of up to so many events may sleep."""
+
 NOTHING, ROW, ROW_AND_HISTORY = range(3)
 ROOT_FIELDS = [
     ("first_time", "<f8"),  # The earliest event that could be the original.
@@ -29,7 +33,8 @@ ROOT_FIELDS = [
 CASCADE = np.dtype(
     [
         *ROOT_FIELDS,
-        ("key", "<i8"),  # The hash of its id.
+        ("key", "<i8"),  # Two hashes of its id.
+        ("check", "<i8"),
         ("events", "<i4"),  # Zero while the slot holds no open cascade.
         ("block", "<i4"),  # Where they are in the pool, in the order of arrival.
         ("id_block", "<i4"),
@@ -37,7 +42,8 @@ CASCADE = np.dtype(
         ("active", "<i4"),
         ("timer", "<i4"),  # Its place in the heap.
         ("stored", "<i4"),  # Events in its stored history.
-        ("touched", "<i2"),  # Listed in `Tables.touched`.
+        ("touched", "<i1"),  # Listed in `Tables.touched`.
+        ("recent", "<i1"),  # It has had an event since idle ones were last put to sleep.
         ("in_store", "<i1"),  # NOTHING, ROW or ROW_AND_HISTORY.
         ("to_remove", "<i1"),  # The same, for a cascade that has closed in this slot.
     ]
@@ -52,6 +58,11 @@ PROGRESS = np.dtype(
         ("stale", "<i8"),  # The original changed, so the running state needs rebuilding.
         ("alerted", "<i8"),  # One bit per alert rule.
         ("first_forecast", "<f8", 3),  # Of its first checkpoint: the size and its interval.
+        # Only a compact record holds the rest: what the last refit was given,
+        ("fitted_events", "<i8"),
+        ("fitted_until", "<f8"),
+        ("fitted_root", "<f8"),
+        ("unbuilt", "<i8"),  # from which the running state has yet to be made again.
     ]
 )
 TIMER = np.dtype([("due", "<f8"), ("key", "<i8"), ("slot", "<i8")])
@@ -74,10 +85,12 @@ EMITTED = np.dtype(
 HEAD = np.dtype(
     [
         ("watermark", "<f8"),
+        ("asleep_until", "<f8"),  # No sleeping cascade is due before this.
         ("close_until", "<f8"),  # The count of closed cascades at which a call stops short.
         *((name, "<i8") for name in ("counted", "repeats", "after_close", "late", "closed")),
         *((name, "<i8") for name in ("timers", "touched", "emitted", "keys", "refits")),
-        *((name, "<i8") for name in ("active_used", "active_free", "pool_used", "pool_wanted")),
+        *((name, "<i8") for name in ("active_used", "active_live", "active_free")),
+        *((name, "<i8") for name in ("pool_used", "pool_wanted")),
         *((name, "<i8") for name in ("slots_used", "slots_live", "slot_free")),
         ("pool_free", "<i8", 32),
     ]
@@ -125,7 +138,7 @@ class Tables(NamedTuple):
 
 def empty_tables(ages: tuple[float, ...], stops: list[int]) -> Tables:
     head = np.zeros(1, HEAD)
-    head["watermark"] = -np.inf
+    head["watermark"], head["asleep_until"] = -np.inf, np.inf
     head["pool_free"] = head["active_free"] = head["slot_free"] = NONE
     return Tables(
         head=head,
@@ -157,7 +170,7 @@ def with_room(
 ) -> Tables:
     """With room for so many more cascades, rows of the pool, events, keys and active ones."""
     head, index = tables.head[0], tables.lookup
-    active += int(head["active_used"])
+    active += int(head["active_live"])
     closed = min(int(head["closed"] + head["timers"]) + events, rules.remember_closed)
     slots += int(head["slots_live"])
     if 2 * slots >= len(index):

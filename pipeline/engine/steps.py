@@ -20,8 +20,8 @@ from hawkes_core.internal import (
     refit,
 )
 from pipeline.engine.containers.keyset import Keys, add, contains, discard
-from pipeline.engine.containers.pool import release
-from pipeline.engine.containers.timers import drop_first_timer, set_timer
+from pipeline.engine.containers.pool import activate, deactivate, release
+from pipeline.engine.containers.timers import drop_timer, set_timer
 from pipeline.engine.history import append, reposts, rows_wanted
 from pipeline.engine.originals import clear_original, consider, is_rebuilt, origin
 from pipeline.engine.state import (
@@ -29,6 +29,7 @@ from pipeline.engine.state import (
     FINAL_KIND,
     NONE,
     RUNNING_KIND,
+    SMALL,
     SURVEY_KIND,
     UNKNOWN,
     Rules,
@@ -38,10 +39,11 @@ from pipeline.engine.state import (
 # A running record is due after this much growth in events, or in age (and at least a minute).
 _EVENT_GROWTH, _AGE_GROWTH, _LEAST_WAIT = 0.1, 0.25, 60.0
 # Up to this size a refit is so cheap that one is made whenever the cascade has doubled.
-_SMALL = 512
+_CHEAP = 512
 # A cascade is seen only in part if the platform reports this many times its events, and more.
 _FAR, _SLACK = 2, 10
 AFTER_CLOSE, TOO_OLD = 1, 2
+_AGAIN = -1  # The kind of a refit that repeats the last one, and emits nothing.
 
 
 class Batch(NamedTuple):
@@ -65,8 +67,8 @@ def run(
 ) -> int:
     """Take the events from `start` on, then raise the watermark to `watermark`.
 
-    Returns NONE when done.
-    When `tables.emitted` or the pool is full, returns the `start` to go on from.
+    Returns NONE when done. When a table is full or a sleeping cascade is due, returns the `start`
+    to go on from.
     """
     head, cascades, heap, room = tables.head[0], tables.cascades, tables.timers, len(tables.emitted)
     for i in range(start, len(batch.time) + 1):
@@ -74,20 +76,24 @@ def run(
         reached = watermark if last else batch.time[i] - rules.lateness
         head["watermark"] = max(head["watermark"], reached)
         while head["emitted"] < room and head["timers"] > 0 and heap[0]["due"] < head["watermark"]:
-            if last and head["closed"] >= head["close_until"]:
+            enough = last and head["closed"] >= head["close_until"]
+            if enough or heap[0]["due"] >= head["asleep_until"]:
                 return i
             _touch(head, cascades, tables.touched, heap[0]["slot"])
             _fire(tables, rules, priors, heap[0]["slot"])
-        if head["emitted"] == room:
+        if head["emitted"] == room or head["asleep_until"] < head["watermark"]:
             return i
         if last:
             break
+        if head["active_live"] == len(tables.progress):
+            return i
         slot = int64(batch.slot[i])
         cascade = cascades[slot]
         if head["pool_used"] + rows_wanted(cascade) > len(tables.pool):
             head["pool_wanted"] = rows_wanted(cascade)
             return i
         _touch(head, cascades, tables.touched, slot)
+        cascade["recent"] = True
         key = (batch.key[i] ^ (cascade["key"] >> 1)) | 1 if batch.key[i] != 0 else 0
         if _admit(head, cascade, tables.seen, tables.closed, rules.horizon, batch, i, key):
             moved = _count(head, cascade, tables.pool, heap, batch, i, key)
@@ -172,8 +178,7 @@ def _advance(
                 due = origin(cascade) + rules.horizon
                 set_timer(head, tables.timers, tables.cascades, slot, due)
             return
-        _activate(head, tables.progress, cascade)
-        tables.running[cascade["active"]]["theta"] = 0.0  # It has had no fit.
+        activate(tables, cascade)
         moved = True
     step = tables.progress[cascade["active"]]
     if moved:
@@ -185,7 +190,7 @@ def _advance(
     if (
         cascade["events"] >= step["record_events"]
         or time >= step["record_time"]
-        or (moved and cascade["events"] <= _SMALL)
+        or (moved and cascade["events"] <= _CHEAP)
     ):
         _report(tables, rules, priors, slot)
 
@@ -201,20 +206,6 @@ def _touch(head: Record, cascades: np.ndarray, touched: np.ndarray, slot: int) -
         cascades[slot]["touched"] = True
         touched[head["touched"]] = slot
         head["touched"] += 1
-
-
-@borrowing
-def _activate(head: Record, progress: np.ndarray, cascade: Record) -> None:
-    row = head["active_free"]
-    if row == NONE:
-        row = head["active_used"]
-        head["active_used"] += 1
-    else:
-        head["active_free"] = progress[row]["checkpoint"]
-    cascade["active"], step = row, progress[row]
-    step["checkpoint"] = step["record_events"] = step["alerted"] = 0
-    for i in range(3):
-        step["first_forecast"][i] = 0.0
 
 
 @borrowing
@@ -237,7 +228,7 @@ def _report(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
     """Emit a running record as of the cascade's newest event."""
     cascade = tables.cascades[slot]
     step, events = tables.progress[cascade["active"]], cascade["events"]
-    if step["stale"] or step["refit_events"] <= events <= _SMALL:
+    if step["stale"] or step["refit_events"] <= events <= _CHEAP:
         _refit(tables, rules, priors, slot, int64(RUNNING_KIND), math.inf)
     age = tables.running[cascade["active"]]["age"]
     _emit(tables, rules, priors, slot, int64(RUNNING_KIND), age)
@@ -263,21 +254,55 @@ def _fire(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
             set_timer(head, tables.timers, tables.cascades, slot, due)
             return
 
-    drop_first_timer(head, tables.timers, tables.cascades)
-    for row in range(cascade["block"], cascade["block"] + cascade["events"]):
-        if pool[row]["key"] != 0:
-            discard(tables.seen, pool[row]["key"])
-            head["keys"] -= 1
-    if cascade["active"] == NONE:  # An active one's rows last until its final record is read.
-        release(head, pool, int64(cascade["block"]), int64(cascade["events"]))
     cascade["to_remove"] = max(cascade["to_remove"], cascade["in_store"])
-    cascade["events"] = cascade["stored"] = cascade["in_store"] = 0
+    events = _empty(tables, slot)
+    if cascade["active"] == NONE:  # An active one's rows last until its final record is read.
+        release(head, pool, int64(cascade["block"]), events)
     place = head["closed"] % rules.remember_closed
     if head["closed"] >= rules.remember_closed:
         discard(tables.closed, tables.closed_ring[place])
     add(tables.closed, cascade["key"])
     tables.closed_ring[place] = cascade["key"]
     head["closed"] += 1
+
+
+@borrowing
+def _empty(tables: Tables, slot: int) -> int:
+    """Take a cascade's timer and its events' keys out of the tables. Gives its count of events."""
+    head, cascade, pool = tables.head[0], tables.cascades[slot], tables.pool
+    drop_timer(head, tables.timers, tables.cascades, slot)
+    events = int64(cascade["events"])
+    for row in range(cascade["block"], cascade["block"] + events):
+        if pool[row]["key"] != 0:
+            discard(tables.seen, pool[row]["key"])
+            head["keys"] -= 1
+    cascade["events"] = cascade["stored"] = cascade["in_store"] = 0
+    return events
+
+
+@borrowing
+def vacate(tables: Tables, slots: NDArray[np.int32]) -> None:
+    """Empty the slots of cascades that have gone to sleep."""
+    for slot in slots:
+        head, cascade = tables.head[0], tables.cascades[slot]
+        events = _empty(tables, int64(slot))
+        release(head, tables.pool, int64(cascade["block"]), events)
+        if cascade["active"] != NONE:
+            deactivate(head, tables.progress, int64(cascade["active"]))
+
+
+@borrowing
+def rebuild(tables: Tables, rules: Rules, priors: Priors, slots: NDArray[np.int32]) -> None:
+    """Give woken cascades the running states that they had, to the last bit, by the same steps."""
+    for slot in slots:
+        cascade = tables.cascades[slot]
+        step, events = tables.progress[cascade["active"]], cascade["events"]
+        cascade["events"] = step["fitted_events"]
+        _refit(tables, rules, priors, int64(slot), int64(_AGAIN), step["fitted_until"])
+        cascade["events"], state = events, tables.running[cascade["active"]]
+        for row in range(cascade["block"] + step["fitted_events"], cascade["block"] + events):
+            event = tables.pool[row]
+            add_repost(state, event["time"] - origin(cascade), log_mark(event["followers"], priors))
 
 
 @compiled
@@ -295,12 +320,17 @@ def _refit(
         marks[i] = log_mark(marks[i], priors)
     if kind == CHECKPOINT_KIND and n + 1 < rules.min_events:
         return
-    end = until if kind != RUNNING_KIND else ages[-1] if n else 0.0
-    root = cascade["claimed_followers"] if is_rebuilt(cascade) else cascade["first_followers"]
-    refit(state, rules.kernel, ages[:n], marks[:n], log_mark(root, priors), end, priors)
-    tables.head[0]["refits"] += 1
-    step["stale"], step["refit_events"] = False, 2 * (n + 1)
-    if kind != RUNNING_KIND:
+    end = until if until < math.inf else ages[-1] if n else 0.0
+    if kind != _AGAIN:
+        root = cascade["claimed_followers"] if is_rebuilt(cascade) else cascade["first_followers"]
+        step["fitted_events"], step["fitted_until"] = cascade["events"], until
+        step["fitted_root"], step["stale"], step["refit_events"] = root, False, 2 * (n + 1)
+        tables.head[0]["refits"] += 1
+    if cascade["events"] <= SMALL:  # It may have slept, so a fit that fails has none to go back to.
+        state["theta"] = 0.0
+    root_mark, step["unbuilt"] = log_mark(step["fitted_root"], priors), False
+    refit(state, rules.kernel, ages[:n], marks[:n], root_mark, end, priors)
+    if kind in (CHECKPOINT_KIND, FINAL_KIND):
         _emit(tables, rules, priors, slot, kind, until)
     for i in range(n, len(ages)):
         add_repost(state, ages[i], marks[i])
@@ -340,6 +370,5 @@ def clear_emitted(
     for i in range(head["emitted"]):
         if emitted[i]["kind"] == FINAL_KIND:
             release(head, pool, int64(emitted[i]["block"]), int64(emitted[i]["events"]))
-            progress[emitted[i]["active"]]["checkpoint"] = head["active_free"]
-            head["active_free"] = emitted[i]["active"]
+            deactivate(head, progress, int64(emitted[i]["active"]))
     head["emitted"] = 0

@@ -48,14 +48,14 @@ def describe(settings: Settings) -> str:
     lines = ["".join(f"{title:>12}" for title in _COLUMNS) + "  Event time (UTC)"]
     with _opened(settings) as (_, partitions):
         for number, tables in partitions.items():
-            claim, data, open_cascades = tables.glance()
+            claim, data, rows = tables.glance()
             header = msgspec.msgpack.decode(data, type=Header) if data else None
             names = ("counted", "late", "repeats", "after_close")
             counts = [header.head[name] if header else 0 for name in names]
             counts += (claim.bookmark.moved, claim.bookmark.dead_letters)
             known = header is not None and abs(header.now) < 1e11
             clock = f"{datetime.fromtimestamp(header.now, UTC):%F %T}" if header and known else "-"
-            cells = (number, claim.offset, open_cascades, *counts)
+            cells = (number, claim.offset, rows + (header.quiet if header else 0), *counts)
             lines.append("".join(f"{cell:>12,}" for cell in cells) + f"  {clock}")
     return "\n".join(lines) if partitions else f"Redis holds no state for {settings.prefix}."
 

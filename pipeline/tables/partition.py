@@ -16,7 +16,7 @@ from pipeline.tables.bookmark import Bookmark
 from pipeline.tables.deletions import Deletions
 from pipeline.tables.topic import TopicTable
 
-LAYOUT = 1
+LAYOUT = 2
 _CLAIM_FIELDS = ("epoch", "commits", "offset", "bookmark")
 _MOST_STEP = 2**20  # In microseconds, so the clock soon passes an epoch again.
 _PAGE = 1000  # Items to a command, so that none holds Redis up.
@@ -51,6 +51,7 @@ class State(NamedTuple):
     rows: dict[str, bytes]
     histories: dict[str, bytes]
     closed: bytes
+    quiet: dict[str, bytes]
 
 
 class PartitionTables:
@@ -60,8 +61,8 @@ class PartitionTables:
         self._client: Any = client  # Its declared results are those of the async client too.
         # The braces make a hash tag: Redis Cluster keeps such keys on one node.
         self._tag = f"{{{prefix}:{partition}}}"
-        self._meta, self._rows, self._closed, self._outbox, self._notes = (
-            f"{self._tag}:{name}" for name in ("meta", "rows", "closed", "outbox", "notes")
+        self._meta, self._rows, self._closed, self._outbox, self._notes, self._quiet = (
+            f"{self._tag}:{name}" for name in ("meta", "rows", "closed", "outbox", "notes", "quiet")
         )
         self._deletions = Deletions(client, prefix)
         self._absent = f"{self._tag}:absent"  # Never written: naming it waits out a slot's move.
@@ -79,7 +80,8 @@ class PartitionTables:
     def claim(self) -> tuple[Claim, Claim]:
         """Take the partition over. Returns the last claim, which is now fenced, and the new one."""
         step = 1 + secrets.randbelow(_MOST_STEP)
-        status, *values = self._claim([self._meta, self._rows, self._closed], [LAYOUT, step])
+        keys = [self._meta, self._rows, self._closed, self._quiet]
+        status, *values = self._claim(keys, [LAYOUT, step])
         if status == b"layout":
             raise self._other_layout(values[0])
         self._check(status)
@@ -91,9 +93,9 @@ class PartitionTables:
         return _as_claim(self._client.hmget(self._meta, _CLAIM_FIELDS)) == claim
 
     def glance(self) -> tuple[Claim, bytes | None, int]:
-        """The last claim, the header and the count of open cascades, with no claim of its own."""
+        """The last claim, the header and the count of rows, with no claim of its own."""
         *values, header, layout = self._client.hmget(self._meta, *_CLAIM_FIELDS, "header", "layout")
-        if layout not in (None, b"%d" % LAYOUT):
+        if layout not in (None, b"1", b"%d" % LAYOUT):
             raise self._other_layout(layout)
         return _as_claim(values), header, self._client.hlen(self._rows)
 
@@ -130,24 +132,25 @@ class PartitionTables:
             for start in range(0, len(wanted), _PAGE)
         ]
         closed = self._read(claim, "GET", [self._closed])
+        quiet = self._scan(claim, self._quiet, _PAGE // 4)
         *values, header = self._client.hmget(self._meta, *_CLAIM_FIELDS, "header")
         if _as_claim(values) != claim:
             raise Fenced
         histories = dict(zip(wanted, chain.from_iterable(pages), strict=True))
         if None in histories.values():
             raise self._damaged("lack a cascade's history (was it evicted or deleted?)")
-        return None if header is None else State(header, rows, histories, closed or b"")
+        return None if header is None else State(header, rows, histories, closed or b"", quiet)
 
     def notes(self, claim: Claim) -> dict[str, bytes]:
         return self._scan(claim, self._notes)
 
-    def _scan(self, claim: Claim, key: str) -> dict[str, bytes]:
+    def _scan(self, claim: Claim, key: str, count: int = 10 * _PAGE) -> dict[str, bytes]:
         found: dict[str, bytes] = {}
         # A cursor means nothing to another server, so a scan that changes server can miss some.
         while len(found) < self._read(claim, "HLEN", [key]):
             cursor = None
             while cursor != b"0":
-                cursor, page = self._read(claim, "HSCAN", [key], cursor or 0, "COUNT", 10 * _PAGE)
+                cursor, page = self._read(claim, "HSCAN", [key], cursor or 0, "COUNT", count)
                 found.update(zip(map(bytes.decode, page[::2]), page[1::2], strict=True))
         return found
 
@@ -161,21 +164,21 @@ class PartitionTables:
     ) -> Claim:
         """Store all of these, or none. Gives the next claim."""
         self._deletions.add(changes.deleted)  # First, as it does no harm twice or too early.
-        notes = {name: data for name, data in changes.notes.items() if data is not None}
-        dropped = changes.notes.keys() - notes.keys()
-        keys = [self._meta, self._rows, self._closed, self._outbox, self._notes]
+        keys = [self._meta, self._closed, self._outbox, self._rows, self._notes, self._quiet]
         keys += map(self._history, chain(changes.removed_histories, changes.appended))
         keys.append(self._absent)
+        groups: list[Sequence[Any]] = [
+            changes.removed,
+            [*chain.from_iterable(changes.rows.items())],
+        ]
+        for fields in (changes.notes, changes.quiet):
+            groups.append([name for name, data in fields.items() if data is None])
+            groups.append([part for pair in fields.items() if pair[1] is not None for part in pair])
+        groups += (list(changes.appended.values()), list(chain.from_iterable(changes.closed)))
         arguments: list[int | str | bytes] = [*claim[:2], offset, changes.header]
         arguments.append(msgspec.msgpack.encode(bookmark))
-        arguments += map(len, (changes.removed, changes.rows, changes.appended, changes.closed))
-        arguments += map(len, (changes.removed_histories, dropped, notes))
-        arguments += changes.removed
-        arguments += chain.from_iterable(changes.rows.items())
-        arguments += changes.appended.values()
-        for place, data in changes.closed:
-            arguments += (place, data)
-        arguments += chain(dropped, chain.from_iterable(notes.items()))
+        arguments += (*map(len, groups), len(changes.removed_histories))
+        arguments += chain.from_iterable(groups)
         arguments += (bytes(lz4.compress_block(msgspec.msgpack.encode(page))) for page in letters)
         self._check(self._commit(keys, arguments))
         self._held = Claim(claim.epoch, claim.commits + 1, offset, bookmark)

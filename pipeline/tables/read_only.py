@@ -7,9 +7,12 @@ import msgspec
 import numpy as np
 
 from hawkes_core.internal import Floats
+from pipeline.engine.containers.shelf import LIVE
+from pipeline.engine.containers.slots import identify, spelled
 from pipeline.engine.notes.book import Book
 from pipeline.engine.notes.posts import LETTER, Kept
 from pipeline.engine.state import EVENT, ROOT_FIELDS
+from pipeline.engine.storing import compact
 from pipeline.engine.storing.header import STATE_VERSION, Header, damaged
 from pipeline.errors import UserError
 from pipeline.settings import Settings
@@ -77,19 +80,25 @@ class StateReader:
         for tag in tags:
             if (row := self._client.hget(f"{tag}:rows", cascade_id)) is None:
                 continue
-            key = f"{tag}:history:{cascade_id}"
-            data = self._client.getrange(key, 0, most * EVENT.itemsize - 1)
-            if not data or not (size := self._client.strlen(key)):
-                return None
             try:
-                root = np.frombuffer(row, np.dtype(ROOT_FIELDS), count=1, offset=8)[0]
-                events = np.frombuffer(data, EVENT)
+                if row[:1] == bytes([LIVE]):
+                    root, events = compact.read(row)
+                    total, events = len(events), events[:most]
+                else:
+                    key = f"{tag}:history:{cascade_id}"
+                    data = self._client.getrange(key, 0, most * EVENT.itemsize - 1)
+                    if not data or not (total := self._client.strlen(key) // EVENT.itemsize):
+                        return None
+                    root = np.frombuffer(row, np.dtype(ROOT_FIELDS), count=1, offset=8)[0]
+                    events = np.frombuffer(data, EVENT)
             except ValueError:
                 raise damaged("a cascade's row or history") from None
-            note = self._client.hget(f"{tag}:notes", LETTER + cascade_id)
+            note = self._client.hget(
+                f"{tag}:notes", LETTER + spelled(*identify([cascade_id.encode()]))[0]
+            )
             kept = Book(LETTER, Kept, {LETTER: note} if note else {}).values.get("")
             names = {(time, -minus): name for minus, time, name in kept.accounts} if kept else {}
-            found = _with_original(events, root, rebuilt, size // EVENT.itemsize)
+            found = _with_original(events, root, rebuilt, total)
             return found._replace(names=names)
         return None
 
@@ -111,7 +120,7 @@ class StateReader:
             raise UserError("the workers run a later release; upgrade the dashboard too")
         counted, late, repeats = (int(header.head[name]) for name in ("counted", "late", "repeats"))
         time = header.now if abs(header.now) < 1e11 else None
-        horizon = header.config.horizon
+        horizon, count = header.config.horizon, count + header.quiet
         return Standing(claim.offset, count, counted, late, repeats, dead, time, horizon)
 
 

@@ -12,9 +12,10 @@ exists, and is refused whole until the move has ended.
 CLAIM = """
 local meta, layout = KEYS[1], ARGV[1]
 local stored = redis.call('HGET', meta, 'layout')
-if stored and stored ~= layout then return {'layout', stored} end
+-- This layout holds all that the first did, so taking that over is only a matter of its number.
+if stored and stored ~= layout and stored ~= '1' then return {'layout', stored} end
 if redis.call('HEXISTS', meta, 'writing') == 1 then return {'torn'} end
-if not stored and redis.call('EXISTS', KEYS[2], KEYS[3]) > 0 then return {'orphaned'} end
+if not stored and redis.call('EXISTS', unpack(KEYS, 2)) > 0 then return {'orphaned'} end
 local before = redis.call('HMGET', meta, 'epoch', 'commits', 'offset', 'bookmark')
 -- A server that was emptied, set back or replaced must give no epoch twice. The clock sees to that,
 -- and the caller's random step does where the clock is behind the stored epoch.
@@ -35,36 +36,32 @@ for i = 4, #ARGV do call[#call + 1] = ARGV[i] end
 return {'ok', redis.call(unpack(call))}
 """
 
-# KEYS: meta, rows, closed, outbox, notes, the histories to delete, those to append to, the absent.
-# ARGV: epoch, commits so far, offset, header, bookmark, seven counts, then the items counted.
+# KEYS: meta, closed, outbox, three hashes, the histories to delete, those to append to, the absent.
+# ARGV: epoch, commits so far, offset, header, bookmark, nine counts, then the items counted.
 COMMIT = """
-local meta, rows, closed, outbox, notes = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
+local meta, closed, outbox = KEYS[1], KEYS[2], KEYS[3]
 local stored = redis.call('HMGET', meta, 'epoch', 'commits', 'writing')
 if stored[1] ~= ARGV[1] then return 'fenced' end
 if stored[3] then return 'torn' end
 if tonumber(stored[2]) == ARGV[2] + 1 then return 'ok' end  -- A retry: only the reply was lost.
 if stored[2] ~= ARGV[2] then return 'fenced' end
 
-local removed_at = 13
-local rows_at = removed_at + ARGV[6]
-local appended_at = rows_at + 2 * ARGV[7]
-local closed_at = appended_at + ARGV[8]
-local dropped_at = closed_at + 2 * ARGV[9]
-local notes_at = dropped_at + ARGV[11]
-local outbox_at = notes_at + 2 * ARGV[12]
-local histories_at = 6 + ARGV[10]
+-- Where the items start: each hash's fields to delete and to set, then the rest.
+local at = {15}
+for i = 1, 8 do at[i + 1] = at[i] + ARGV[5 + i] end
+local appended_at, closed_at, outbox_at = at[7], at[8], at[9]
+local histories_at = 7 + ARGV[14]
 local function history(i) return KEYS[histories_at + i - appended_at] end
 
 -- These reads fail on a key of the wrong type.
 local longest = 512 * 1024 * 1024
-redis.call('HLEN', rows)
-redis.call('HLEN', notes)
+for i = 4, 6 do redis.call('HLEN', KEYS[i]) end
 redis.call('STRLEN', closed)
 redis.call('LLEN', outbox)
 for i = appended_at, closed_at - 1 do
   if redis.call('STRLEN', history(i)) + #ARGV[i] > longest then return 'too long' end
 end
-for i = closed_at, dropped_at - 1, 2 do
+for i = closed_at, outbox_at - 1, 2 do
   if ARGV[i] + #ARGV[i + 1] > longest then return 'too long' end
 end
 
@@ -79,13 +76,13 @@ end
 
 -- Should a write fail all the same (an ACL, say), `writing` stays and the tables are refused.
 redis.call('HSET', meta, 'writing', 1)
-each(ARGV, removed_at, rows_at, 'HDEL', rows)
-each(KEYS, 6, histories_at, 'DEL')
-each(ARGV, rows_at, appended_at, 'HSET', rows)
+for i = 1, 3 do
+  each(ARGV, at[2 * i - 1], at[2 * i], 'HDEL', KEYS[3 + i])
+  each(ARGV, at[2 * i], at[2 * i + 1], 'HSET', KEYS[3 + i])
+end
+each(KEYS, 7, histories_at, 'DEL')
 for i = appended_at, closed_at - 1 do redis.call('APPEND', history(i), ARGV[i]) end
-for i = closed_at, dropped_at - 1, 2 do redis.call('SETRANGE', closed, ARGV[i], ARGV[i + 1]) end
-each(ARGV, dropped_at, notes_at, 'HDEL', notes)
-each(ARGV, notes_at, outbox_at, 'HSET', notes)
+for i = closed_at, outbox_at - 1, 2 do redis.call('SETRANGE', closed, ARGV[i], ARGV[i + 1]) end
 each(ARGV, outbox_at, #ARGV + 1, 'RPUSH', outbox)
 redis.call('HSET', meta, 'offset', ARGV[3], 'header', ARGV[4], 'bookmark', ARGV[5])
 redis.call('HINCRBY', meta, 'commits', 1)

@@ -45,7 +45,7 @@ class Store:
 
     def __init__(self):
         self.header, self.rows, self.histories, self.closed = None, {}, {}, bytearray()
-        self.notes = {}
+        self.notes, self.quiet = {}, {}
 
     def apply(self, changes):
         self.header = changes.header
@@ -55,6 +55,7 @@ class Store:
             del self.histories[name]
         self.rows |= changes.rows
         self.notes = {k: v for k, v in (self.notes | changes.notes).items() if v is not None}
+        self.quiet = {k: v for k, v in (self.quiet | changes.quiet).items() if v is not None}
         for name, data in changes.appended.items():
             self.histories[name] = self.histories.get(name, b"") + data
         for offset, data in changes.closed:
@@ -64,5 +65,11 @@ class Store:
     def restore(self, config):
         rows = dict(sorted(self.rows.items(), reverse=True))  # Redis keeps no order.
         notes = dict(sorted(self.notes.items(), reverse=True))
-        state = (self.header, rows, self.histories, bytes(self.closed))
+        state = (
+            self.header,
+            rows,
+            self.histories,
+            bytes(self.closed),
+            dict(reversed(self.quiet.items())),
+        )
         return Engine.restore(config, *state, notes=notes)

@@ -76,7 +76,8 @@ def test_posts_that_nobody_shares_take_bounded_room(monkeypatch):
     lonely = [worded([event(f"c{n}", 10 + n / 10)], "words")[0] for n in range(3000)]
     engine.process(as_events([*worded(burst("shared", 0, 2), "kept"), *lonely]))
     store.apply(engine.changes())
-    assert len(store.rows) == 3001 and len(store.notes) < 115 and b"kept" in store.notes["pshared"]
+    assert engine.open_cascades == 3001 and len(store.notes) < 115
+    assert b"kept" in b"".join(store.notes.values())
 
 
 def test_a_deletion_leaves_no_word_or_name_and_a_copy_does_not_bring_them_back():
@@ -84,7 +85,7 @@ def test_a_deletion_leaves_no_word_or_name_and_a_copy_does_not_bring_them_back()
     events = worded(burst("closed", 0, 9), "old") + worded(burst("a", 5000, 9), "regret")
     engine.process(as_events(events + worded([event("quiet", 5050)], "regret")))
     store.apply(engine.changes())
-    assert b"regret" in store.notes["pa"] and b"fan3" in store.notes["pa"]
+    assert any(b"regret" in note and b"fan3" in note for note in store.notes.values())
     engine.erase(["a", "quiet", "closed", "unknown"])
     copy = as_about(None, "fan", None, None, "regret", "ann", None, None)
     engine.process(as_events([event("a", 5060, root_time=5000)._replace(about=copy)]))

@@ -127,7 +127,7 @@ def test_every_forecast_on_real_data_is_finite_and_at_least_the_count(data_dir, 
 def test_a_fit_that_fails_is_flagged_and_costs_its_cascade_only_that_refit():
     engine, sound = Engine(SHORT), untrained(SHORT)
     broken = sound._replace(priors=sound.priors._replace(log_c_sd=math.nan))
-    before = engine.process(as_events(burst("a", 0, 8))).predictions[-1]
+    before = engine.process(as_events(burst("a", 0, 80, gap=0.5))).predictions[-1]
     engine.use(broken)
     failed = engine.process(as_events(burst("b", 100, 5))).predictions
     failed += engine.tick(340).predictions

@@ -6,8 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pipeline.engine import cascades
 from pipeline.engine.containers import keyset
 from pipeline.engine.engine import Engine
+from pipeline.engine.storing import compact
 from pipeline.engine.waiting import as_events
 from pipeline.errors import UserError
 from tests.engine.streams import SHORT, Store, burst, event
@@ -36,8 +38,8 @@ def unruly_stream(rng):
     return items
 
 
-def run(items, config, cuts=(), restarts=()):
-    engine, store, batch = Engine(config, track_changes=True), Store(), []
+def run(items, config, cuts=(), restarts=(), awake=None, stored=True):
+    engine, store, batch = Engine(config, track_changes=stored, awake=awake), Store(), []
     records, rejected = [], []
     for i, item in enumerate([*items, ("end", None, True)]):
         is_call = type(item) is tuple
@@ -49,13 +51,14 @@ def run(items, config, cuts=(), restarts=()):
             batch = []
             if is_call:
                 outputs.append(getattr(engine, item[0])(*item[1:]))
-            store.apply(engine.changes())
+            if stored:
+                store.apply(engine.changes())
             if i in restarts:
                 engine = store.restore(config)
         for output in outputs:
             records += output.predictions
             rejected += output.rejected
-    assert store.rows == store.histories == {}
+    assert store.rows == store.histories == store.quiet == {}
     return records, sorted(rejected), engine.counts
 
 
@@ -65,8 +68,10 @@ def test_any_batching_and_any_restarts_give_the_same_outputs(seed, share, rememb
     rng, config = np.random.default_rng(seed), replace(SHORT, remember_closed=remember)
     items = unruly_stream(rng)
     cuts, restarts = (set(np.flatnonzero(rng.random(len(items)) < p)) for p in (share, 0.3))
-    records, rejected, counts = run(items, config)
-    assert run(items, config, cuts, restarts) == (records, rejected, counts)
+    records, _, counts = wanted = run(items, config, stored=False)  # None of these sleeps.
+    assert run(items, config, cuts, restarts) == wanted
+    assert run(items, config, cuts, awake=0) == wanted
+    assert run(items, config, cuts, awake=0, stored=False) == wanted
     assert sum(counts[:5]) == sum(type(item) is not tuple for item in items)
     assert b"null" not in msgspec.json.encode(records)
 
@@ -111,7 +116,7 @@ def test_closed_cascades_leave_memory():
 @pytest.fixture
 def store():
     engine, store = Engine(SHORT, track_changes=True), Store()
-    engine.process(as_events(burst("a", 0, 9)))
+    engine.process(as_events(burst("a", 0, 70, gap=1) + burst("small", 70, 9) + burst("q", 99, 2)))
     store.apply(engine.changes())
     return store
 
@@ -133,3 +138,76 @@ def test_damaged_state_is_refused(store, part, cut):
     getattr(store, part)["a"] = getattr(store, part)["a"][:-cut]
     with pytest.raises(UserError, match=r"damaged \(cascade 'a'\)"):
         store.restore(SHORT)
+
+
+@pytest.mark.parametrize("kept", [0, 1, 20, -1])
+def test_damaged_compact_records_are_refused(store, kept):
+    whole, store.rows["small"] = store.rows["small"], store.rows["small"][:kept]
+    with pytest.raises(UserError, match=r"damaged \(cascade 'small'\)"):
+        store.restore(SHORT)
+    store.rows["small"] = whole
+    store.quiet = {name: piece[:kept] for name, piece in store.quiet.items()}
+    with pytest.raises(UserError, match=r"damaged \(the quiet cascades\)"):
+        store.restore(SHORT)
+
+
+def crowd(count, seed=0):
+    """Mostly tiny cascades over four horizons, with times and followers of every kind."""
+    rng = np.random.default_rng(seed)
+    cascade = np.repeat(
+        np.arange(count), rng.choice([1, 2, 7, 90], count, p=[0.7, 0.27, 0.029, 0.001])
+    )
+    times = 1.7e9 + 14400 * cascade / count + rng.exponential(500, len(cascade))
+    scale = rng.choice([1.0, 1e3, 1e6, 1e12], len(times))
+    times = np.round(times * scale) / scale
+    marks = rng.choice([np.nan, 0, 2.5, np.pi, 700, 1e12], len(times))
+    order = np.argsort(times)
+    return [event(f"c{cascade[i]}", times[i], marks[i], f"{i}" if i % 3 else None) for i in order]
+
+
+def test_many_pages_of_sleepers_give_the_records_and_surveys_of_an_engine_with_none():
+    events, store, sizes = crowd(40_000), Store(), []
+    twin, engine = Engine(SHORT), Engine(SHORT, track_changes=True, awake=50)
+    for number, start in enumerate(range(0, len(events), 1500)):
+        batch, since = as_events(events[start : start + 1500]), twin.clock
+        assert engine.process(batch).predictions == twin.process(batch).predictions
+        assert sorted(map(bytes, engine.survey(since))) == sorted(map(bytes, twin.survey(since)))
+        store.apply(engine.changes())
+        assert engine.open_cascades == twin.open_cascades
+        sizes.append(sum(map(len, store.quiet.values())) / engine.open_cascades)
+        if number % 7 == 3:
+            engine = store.restore(SHORT)
+    assert max(sizes[:-5]) < 70  # Bytes for each: the log is cleaned as cascades close.
+    assert engine.end(complete=True).predictions == twin.end(complete=True).predictions
+    store.apply(engine.changes())
+    assert (engine.counts, store.quiet) == (twin.counts, {})
+
+
+def test_sleepers_are_refitted_under_new_priors():
+    found = []
+    for awake in (0, None):
+        engine = Engine(SHORT, awake=awake)
+        engine.process(as_events(burst("a", 0, 6)))
+        engine.use(engine.model._replace(priors=engine.model.priors._replace(log_c=1.0)))
+        found.append(engine.process(as_events([event("a", 90)])).predictions)
+    assert found[0] == found[1] != []
+
+
+def test_quiet_rows_of_the_first_layout_move_to_the_shelf_whenever_the_worker_is_killed(
+    monkeypatch,
+):
+    events = crowd(300)[:150]
+    with monkeypatch.context() as first_layout:
+        first_layout.setattr(compact, "are_small", lambda _, slots: np.zeros(len(slots), bool))
+        engine, store = Engine(SHORT, track_changes=True), Store()
+        engine.process(as_events(events))
+        store.apply(engine.changes())
+    assert len(store.rows) == engine.open_cascades > 50 and not store.quiet
+    monkeypatch.setattr(cascades, "_AT_ONCE", 7)
+    for _ in range(len(store.rows) // 7 + 1):
+        again = store.restore(SHORT)
+        assert again.open_cascades == engine.open_cascades
+        store.apply(again.changes())
+    assert store.rows.keys() == store.histories.keys()
+    more = as_events([e._replace(time=engine.clock, event_id=None) for e in events * 4])
+    assert store.restore(SHORT).process(more).predictions == engine.process(more).predictions != []

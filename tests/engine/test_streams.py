@@ -132,10 +132,11 @@ def test_one_repost_that_claims_an_ancient_original_does_not_close_its_cascade()
 
 
 def test_quiet_cascades_close_in_parts_too():
-    engine, removed = Engine(SHORT, track_changes=True), []
+    engine, left = Engine(SHORT, track_changes=True), []
     engine.process(as_events([event(f"c{n}", n) for n in range(120)]))
     engine.changes()
     for _ in range(3):
         output = engine.end(complete=True, most=10)
-        removed.append((len(engine.changes().removed), output.unfinished))
-    assert removed == [(50, True), (50, True), (20, False)]
+        engine.changes()
+        left.append((engine.open_cascades, output.unfinished))
+    assert left == [(70, True), (20, True), (0, False)]

@@ -54,7 +54,7 @@ def test_a_new_partition_is_empty_at_offset_zero(tables):
 def test_random_commits_leave_what_plain_dictionaries_would_hold(tables, client):
     rng = random.Random(0)
     ids = [f"{start}{n}" for start in ("", "{x}:", "é/\n ", "history:") for n in range(6000)]
-    rows, histories, closed, letters = {}, {}, bytearray(), []
+    rows, histories, closed, letters, quiet = {}, {}, bytearray(), [], {}
     claim = tables.claim()[1]
     for size in (0, 1, 499, 500, 501, 1000, 20_000, 9000, 3):  # Around and far past unpack's step.
         removed = rng.sample(sorted(rows), min(size, len(rows)))
@@ -68,7 +68,9 @@ def test_random_commits_leave_what_plain_dictionaries_would_hold(tables, client)
         appended = {one: rng.randbytes(5) for one, row in written.items() if has_history(row)}
         place, mark = rng.randrange(99), rng.randbytes(8)
         posted = [Letters("alerts", [rng.randbytes(3)], rng.randbytes(3)) for _ in range(size)]
-        step = Changes(mark, removed, removed_histories, written, appended, [(place, mark)])
+        pieces = {str(n): rng.choice([None, mark]) for n in rng.sample(range(30_000), size)}
+        quiet = {name: piece for name, piece in (quiet | pieces).items() if piece}
+        step = Changes(mark, removed, removed_histories, written, appended, [(place, mark)], pieces)
         claim = tables.commit(claim, claim.offset + size + 1, MARK, step, posted)
 
         rows |= written
@@ -76,10 +78,10 @@ def test_random_commits_leave_what_plain_dictionaries_would_hold(tables, client)
         closed = closed.ljust(place + 8, b"\0")
         closed[place : place + 8] = mark
         letters += posted
-        assert tables.load(claim, has_history) == State(mark, rows, histories, closed)
+        assert tables.load(claim, has_history) == State(mark, rows, histories, closed, quiet)
     assert tables.outbox() == letters
     keys = list(client.scan_iter(count=10_000))
-    assert len(keys) == 4 + len(histories)
+    assert len(keys) == 5 + len(histories)
     assert all(key.startswith(b"{test:3}:") for key in keys)
 
 
@@ -127,7 +129,7 @@ def test_a_full_server_refuses_the_whole_commit_and_takes_it_later(tables, clien
     assert dump(client) == before
     client.config_set("maxmemory", 0)
     claim = tables.commit(claim, 20, MARK, SECOND, [LETTER])
-    assert tables.load(claim, has_history)[1:] == ({"a": b"H2"}, {"a": b"xyz"}, b"d\0c")
+    assert tables.load(claim, has_history)[1:4] == ({"a": b"H2"}, {"a": b"xyz"}, b"d\0c")
 
 
 def test_a_commit_that_fills_the_server_is_still_applied_whole(tables, client):
@@ -141,7 +143,7 @@ def test_a_commit_that_fills_the_server_is_still_applied_whole(tables, client):
     assert len(tables.load(claim, has_history).closed) == 8_000_001
 
 
-@pytest.mark.parametrize("name", ["rows", "closed", "outbox", "history:a"])
+@pytest.mark.parametrize("name", ["rows", "quiet", "closed", "outbox", "history:a"])
 def test_a_key_of_the_wrong_type_fails_before_any_write(tables, client, name):
     claim = tables.claim()[1]
     client.sadd(f"{{test:3}}:{name}", "foreign")
@@ -173,11 +175,17 @@ def test_tables_torn_by_a_forbidden_command_are_never_used_again(tables, client)
 
 
 def test_another_layout_is_refused_untouched(tables, client):
-    client.hset("{test:3}:meta", mapping={"layout": 2, "epoch": 7})
+    client.hset("{test:3}:meta", mapping={"layout": 3, "epoch": 7})
     before = dump(client)
-    with pytest.raises(UserError, match=r"layout 2.*upgrade"):
+    with pytest.raises(UserError, match=r"layout 3.*upgrade"):
         tables.claim()
     assert dump(client) == before
+
+
+def test_the_first_layout_is_renumbered_so_that_its_workers_refuse_it(tables, client):
+    client.hset("{test:3}:meta", mapping={"layout": 1, "epoch": 7, "offset": 9})
+    assert tables.glance()[0].offset == tables.claim()[1].offset == 9
+    assert client.hget("{test:3}:meta", "layout") == b"2"
 
 
 def test_a_lost_history_is_refused(tables, client):

@@ -181,7 +181,11 @@ def test_an_end_that_closes_many_cascades_is_committed_in_parts_across_a_crash(r
         assert len(await rig.records()) == len(names) + 4096
         await rig.catch_up(second)
         assert len(await rig.records()) == 8 * len(names)
-        assert not rig.client.keys("*:rows") + rig.client.keys("*:history:*")
+        assert (
+            not rig.client.keys("*:rows")
+            + rig.client.keys("*:quiet")
+            + rig.client.keys("*:history:*")
+        )
 
     run(scenario)
 

@@ -90,7 +90,11 @@ def test_two_logs_through_kafka_give_the_records_of_replay(
         messages = read_topic(services, "events")
         wait_for_messages(len(messages), worker)
         if "--complete" in flags:
-            assert not redis_client.keys("*:rows") + redis_client.keys("*:history:*")
+            assert (
+                not redis_client.keys("*:rows")
+                + redis_client.keys("*:quiet")
+                + redis_client.keys("*:history:*")
+            )
     assert any(b'"tick"' in message.value for message in messages)
 
     tailed = hawkes("tail", "--from-start", "--idle-exit", "2").stdout.splitlines()

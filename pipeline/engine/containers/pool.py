@@ -1,12 +1,12 @@
-"""Blocks of 24-byte rows, whose sizes are powers of two: each cascade's events, and its id.
+"""Hands out rows: an active cascade's, and blocks of the pool for each cascade's events and id.
 
-A free block's `key` leads to the next free one of its size.
+A block's size is a power of two. A free block's `key` leads to the next free one of its size.
 """
 
 import numpy as np
 
 from hawkes_core.internal import Record, borrowing
-from pipeline.engine.state import NONE
+from pipeline.engine.state import NONE, Tables
 
 
 @borrowing
@@ -34,3 +34,26 @@ def allocate(head: Record, pool: np.ndarray, rows: int) -> int:
 def release(head: Record, pool: np.ndarray, block: int, rows: int) -> None:
     order = _order(rows)
     pool[block]["key"], head["pool_free"][order] = head["pool_free"][order], block
+
+
+@borrowing
+def activate(tables: Tables, cascade: Record) -> None:
+    """Give it a running state, which has had no fit, and a PROGRESS row. There must be room."""
+    head = tables.head[0]
+    row = head["active_free"]
+    if row == NONE:
+        row = head["active_used"]
+        head["active_used"] += 1
+    else:
+        head["active_free"] = tables.progress[row]["checkpoint"]
+    head["active_live"] += 1
+    cascade["active"], step, tables.running[row]["theta"] = row, tables.progress[row], 0.0
+    step["checkpoint"] = step["record_events"] = step["alerted"] = step["unbuilt"] = 0
+    for i in range(3):
+        step["first_forecast"][i] = 0.0
+
+
+@borrowing
+def deactivate(head: Record, progress: np.ndarray, row: int) -> None:
+    progress[row]["checkpoint"], head["active_free"] = head["active_free"], row
+    head["active_live"] -= 1

@@ -1,7 +1,8 @@
-"""Gives each cascade id a row number, with no Python object for any of them.
+"""Gives each cascade a row number, with no Python object for any of them.
 
-The ids' bytes are in the pool, and are matched exactly. `Tables.lookup` is a hash table of slots
-plus one, with linear probing. Free slots form a list through their `block` field.
+A cascade is known by two independent 64-bit hashes of its id: its key and its check. The id's
+bytes are in the pool, if they are known. `Tables.lookup` is a hash table of slots plus one, with
+linear probing. Free slots form a list through their `block` field.
 """
 
 from collections.abc import Iterable
@@ -9,9 +10,9 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
-from xxhash import xxh3_64_intdigest
+from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
-from hawkes_core.internal import Record, borrowing, compiled, int64
+from hawkes_core.internal import Record, borrowing, int64
 from pipeline.engine.containers.keyset import Keys
 from pipeline.engine.containers.pool import allocate, release
 from pipeline.engine.state import EVENT, NONE, Tables
@@ -27,19 +28,40 @@ def text_keys(texts: Iterable[str | None]) -> Keys:
     return np.array(keys, np.uint64).view(np.int64)
 
 
-def rows_for(ids: list[bytes]) -> int:
-    """Enough of the pool to hold them."""
-    return 2 * (sum(map(len, ids)) // _ROW + len(ids))
+def identify(ids: list[bytes]) -> tuple[Keys, Keys]:
+    """Their keys, which are those of `text_keys`, and their checks."""
+    keys = np.frombuffer(b"".join(map(xxh3_64_digest, ids)), ">i8").astype(np.int64) | 1
+    return keys, np.frombuffer(b"".join(map(xxh3_128_digest, ids)), "<i8")[::2].copy()
 
 
-def find(tables: Tables, ids: list[bytes]) -> Slots:
-    """Their slots; new ones where need be, for which there must be room."""
-    keys = (np.fromiter(map(xxh3_64_intdigest, ids), np.uint64, len(ids)) | 1).view(np.int64)
-    data, lengths = (
-        np.frombuffer(b"".join(ids), np.uint8),
-        np.fromiter(map(len, ids), int, len(ids)),
-    )
-    return _find(tables, tables.pool.view(np.uint8), keys, data, lengths)
+def spelled(keys: Keys, checks: Keys) -> list[str]:
+    """Both hashes as text."""
+    return np.column_stack([keys, checks]).tobytes().hex(" ", 16).split()
+
+
+def unspelled(texts: list[str]) -> tuple[Keys, Keys]:
+    words = np.frombuffer(bytes.fromhex("".join(texts)), np.int64)
+    return words[::2].copy(), words[1::2].copy()
+
+
+def rows_for(size: int, count: int) -> int:
+    """Enough of the pool for so many ids, of so many bytes in all."""
+    return 2 * (size // _ROW + count)
+
+
+def find(tables: Tables, keys: Keys, checks: Keys, create: bool = True) -> Slots:
+    """Their slots. One that has none gets a new one, for which there must be room, or NONE."""
+    slots = np.empty(len(keys), np.int32)
+    _find(tables.head[0], tables.cascades, tables.lookup, keys, checks, create, slots)
+    return slots
+
+
+def name(tables: Tables, slots: Slots, ids: list[bytes]) -> None:
+    """Give these slots their ids, for which there must be room."""
+    data = np.frombuffer(b"".join(ids), np.uint8).copy()
+    lengths = np.fromiter(map(len, ids), np.int64, len(ids))
+    text = tables.pool.view(np.uint8)
+    _name(tables.head[0], tables.cascades, tables.pool, text, slots, data, lengths)
 
 
 def ids_of(tables: Tables, slots: Slots) -> list[bytes]:
@@ -51,45 +73,72 @@ def ids_of(tables: Tables, slots: Slots) -> list[bytes]:
 
 
 def names_of(tables: Tables, slots: Slots) -> list[str]:
-    return list(map(bytes.decode, ids_of(tables, slots)))
+    return list(map(bytes.decode, ids_of(tables, slots))) if len(slots) else []
 
 
-@compiled
-def _find(tables: Tables, text: Bytes, keys: Keys, data: Bytes, lengths: Keys) -> Slots:
-    head, cascades, index, pool = tables.head[0], tables.cascades, tables.lookup, tables.pool
-    slots, mask, at = np.empty(len(keys), np.int32), len(index) - 1, 0
-    for i in range(len(keys)):
-        cell, length = (keys[i] >> 1) & mask, lengths[i]
-        while index[cell] != 0:
-            cascade = cascades[index[cell] - 1]
-            if cascade["key"] == keys[i] and cascade["id_length"] == length:
-                differences = 0
-                for k in range(length):
-                    differences += text[_ROW * int64(cascade["id_block"]) + k] != data[at + k]
-                if differences == 0:
-                    break
-            cell = (cell + 1) & mask
-        if index[cell] == 0:
-            index[cell] = _new_slot(head, cascades) + 1
-            cascade = cascades[index[cell] - 1]
-            block = allocate(head, pool, -(-length // _ROW))
-            cascade["key"], cascade["id_block"], cascade["id_length"] = keys[i], block, length
-            for k in range(length):
-                text[_ROW * block + k] = data[at + k]
-        slots[i], at = index[cell] - 1, at + length
-    return slots
+def hashes_of(tables: Tables, slots: Slots) -> list[str]:
+    return spelled(tables.cascades["key"][slots], tables.cascades["check"][slots])
 
 
 @borrowing
-def _new_slot(head: Record, cascades: np.ndarray) -> int:
-    slot = head["slot_free"]
-    if slot == NONE:
-        slot = head["slots_used"]
-        head["slots_used"] += 1
-    else:
-        head["slot_free"] = cascades[slot]["block"]
-    head["slots_live"] += 1
-    return int(slot)
+def _find(
+    head: Record,
+    cascades: np.ndarray,
+    index: Slots,
+    keys: Keys,
+    checks: Keys,
+    create: bool,
+    slots: Slots,
+) -> None:
+    mask = len(index) - 1
+    for i in range(len(keys)):
+        cell = (keys[i] >> 1) & mask
+        while index[cell] != 0:
+            cascade = cascades[index[cell] - 1]
+            if cascade["key"] == keys[i] and cascade["check"] == checks[i]:
+                break
+            cell = (cell + 1) & mask
+        if index[cell] == 0 and create:
+            slot = head["slot_free"]
+            if slot == NONE:
+                slot = head["slots_used"]
+                head["slots_used"] += 1
+            else:
+                head["slot_free"] = cascades[slot]["block"]
+            head["slots_live"] += 1
+            index[cell], cascades[slot]["key"], cascades[slot]["check"] = (
+                slot + 1,
+                keys[i],
+                checks[i],
+            )
+        slots[i] = index[cell] - 1
+
+
+@borrowing
+def give_id(
+    head: Record, cascade: Record, pool: np.ndarray, text: Bytes, data: Bytes, at: int, length: int
+) -> None:
+    if cascade["id_length"] == 0 and length > 0:
+        block = allocate(head, pool, -(-length // _ROW))
+        cascade["id_block"], cascade["id_length"] = block, length
+        for k in range(length):
+            text[np.uint64(_ROW * block + k)] = data[np.uint64(at + k)]
+
+
+@borrowing
+def _name(
+    head: Record,
+    cascades: np.ndarray,
+    pool: np.ndarray,
+    text: Bytes,
+    slots: Slots,
+    data: Bytes,
+    lengths: Keys,
+) -> None:
+    at = int64(0)
+    for i in range(len(slots)):
+        give_id(head, cascades[slots[i]], pool, text, data, at, lengths[i])
+        at += lengths[i]
 
 
 @borrowing
@@ -100,14 +149,9 @@ def _gather(text: Bytes, blocks: Slots, ends: Keys, data: Bytes) -> None:
 
 
 @borrowing
-def free(tables: Tables, slots: Slots) -> None:
-    """Forget these ids, closing each gap so that later probes still find theirs."""
-    head, cascades, index, mask = (
-        tables.head[0],
-        tables.cascades,
-        tables.lookup,
-        len(tables.lookup) - 1,
-    )
+def free(head: Record, cascades: np.ndarray, index: Slots, pool: np.ndarray, slots: Slots) -> None:
+    """Forget these cascades, closing each gap so that later probes still find theirs."""
+    mask = len(index) - 1
     for slot in slots:
         cascade = cascades[slot]
         gap = (cascade["key"] >> 1) & mask
@@ -118,9 +162,9 @@ def free(tables: Tables, slots: Slots) -> None:
             if (cell - (cascades[index[cell] - 1]["key"] >> 1)) & mask >= (cell - gap) & mask:
                 index[gap], gap = index[cell], cell
             cell = (cell + 1) & mask
-        index[gap] = cascade["key"] = 0
-        release(
-            head, tables.pool, int64(cascade["id_block"]), -(-int64(cascade["id_length"]) // _ROW)
-        )
+        if cascade["id_length"] > 0:
+            rows = -(-int64(cascade["id_length"]) // _ROW)
+            release(head, pool, int64(cascade["id_block"]), rows)
+        index[gap] = cascade["key"] = cascade["id_length"] = 0
         cascade["block"], head["slot_free"] = head["slot_free"], slot
         head["slots_live"] -= 1

@@ -1,4 +1,4 @@
-"""A binary heap with one timer per open cascade: its next checkpoint, or its horizon.
+"""A binary heap with one timer for each cascade that is awake: its next checkpoint, or its horizon.
 
 Equal times fire in the order of the cascades' keys, so the order survives a restart.
 """
@@ -20,12 +20,12 @@ def set_timer(head: Record, heap: np.ndarray, cascades: np.ndarray, slot: int, d
 
 
 @borrowing
-def drop_first_timer(head: Record, heap: np.ndarray, cascades: np.ndarray) -> None:
-    cascades[heap[0]["slot"]]["timer"] = NONE
+def drop_timer(head: Record, heap: np.ndarray, cascades: np.ndarray, slot: int) -> None:
+    place, cascades[slot]["timer"] = int64(cascades[slot]["timer"]), NONE
     head["timers"] -= 1
-    if head["timers"] > 0:
+    if place < head["timers"]:
         last = heap[head["timers"]]
-        _settle(heap, head["timers"], cascades, int64(0), last["due"], last["key"], last["slot"])
+        _settle(heap, head["timers"], cascades, place, last["due"], last["key"], last["slot"])
 
 
 @borrowing

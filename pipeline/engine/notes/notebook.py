@@ -7,12 +7,13 @@ import msgspec
 import numpy as np
 
 from hawkes_core.internal import Floats
+from pipeline.engine.containers.slots import hashes_of
 from pipeline.engine.notes.authors import Authors
 from pipeline.engine.notes.book import Book
 from pipeline.engine.notes.leaders import Leaders
 from pipeline.engine.notes.posts import Posts
 from pipeline.engine.publishing.alerts import Columns, Records
-from pipeline.engine.state import RUNNING_KIND
+from pipeline.engine.state import RUNNING_KIND, Tables
 from pipeline.engine_config import EngineConfig
 from pipeline.posts import Post
 
@@ -30,7 +31,7 @@ class Notebook:
             self.leaders.drop(name)
 
     def annotated(
-        self, lines: bytes, ids: list[bytes], columns: Columns, emitted: np.ndarray
+        self, lines: bytes, ids: list[bytes], columns: Columns, emitted: np.ndarray, tables: Tables
     ) -> Records:
         """The records, with `post` in all but the running ones after a cascade's first."""
         posts: list[Post | None] = [None] * len(ids)
@@ -39,7 +40,7 @@ class Notebook:
             posted = (emitted["time"] - columns["age", 0]).tolist()
             shown = (emitted["kind"] != RUNNING_KIND) | (emitted["events"] <= self._min_events)
             sizes, split = columns["final_size", 0].tolist(), lines.split(b"\n")
-            for row, name in enumerate(map(bytes.decode, ids)):
+            for row, name in enumerate(hashes_of(tables, emitted["slot"])):
                 if (kept := self.posts.of(name, posted[row])) is not None:
                     posts[row], ratios[row] = kept.post, self._authors.note(kept, sizes[row])
                     kept.shown = True

@@ -1,4 +1,7 @@
-"""The post of each open cascade, and the names of its most followed reposters."""
+"""The post of each open cascade, and the names of its most followed reposters.
+
+A quiet cascade's id is not kept, so a cascade's *name* here is its two hashes, spelled out.
+"""
 
 import math
 from collections import deque
@@ -46,13 +49,15 @@ class Posts:
         self,
         events: Events,
         rows: np.ndarray,
+        names: Mapping[int, str],
         unseen: np.ndarray,
         counts: Callable[[list[str]], np.ndarray],
     ) -> Iterator[int]:
         """Note what these rows say. Before one that could alter an earlier row's record, yields
         its place, and goes on once the rows before it are counted.
 
-        `unseen` marks the rows that open a cascade, and `counts` gives cascades' events so far.
+        `names` goes by the batch's cascade numbers. `unseen` marks the rows that open a cascade,
+        and `counts` gives cascades' events so far.
         """
         book, unknown = self.book, np.full(len(events), np.nan)
         columns = (events.cascade, events.time, np.nan_to_num(events.followers, nan=-1.0))
@@ -63,7 +68,7 @@ class Posts:
         for place, (about, code, *numbers) in enumerate(zip(abouts, *listed, strict=True)):
             if about is None:
                 continue
-            name, (rank, post) = events.cascade_ids[code], _claim(about, *numbers)
+            name, (rank, post) = names[code], _claim(about, *numbers)
             self._serial += 1
             if self._serial % _STEP == 0:
                 yield place

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from xxhash import xxh3_128_hexdigest
 
 from pipeline.conditions import Condition, Matcher, Top, Words
+from pipeline.engine.cascades import Cascades
 from pipeline.engine.notes.book import Book
 from pipeline.engine.notes.leaders import Leaders
-from pipeline.engine.state import FINAL_KIND, NONE, Tables
+from pipeline.engine.state import FINAL_KIND, NONE
+from pipeline.engine.storing.compact import ALERTED
 from pipeline.posts import Post
 from pipeline.records import Alert, Prediction
 from pipeline.rules import Rule, Test
@@ -105,18 +107,17 @@ def _alert(record: Prediction, rule: Rule, post: Post | None) -> Alert:
     return Alert(**msgspec.structs.asdict(record) | own)
 
 
-def renumber(stored: Sequence[Rule], rules: Sequence[Rule], tables: Tables) -> None:
-    """Move the bits of freshly restored tables to where the rules of the same names now are."""
+def renumber(stored: Sequence[Rule], rules: Sequence[Rule], cascades: Cascades) -> None:
+    """Move the bits of freshly restored cascades to where the rules of the same names now are."""
     before, names = [rule.name for rule in stored], [rule.name for rule in rules]
     if before == names:
         return
-    old = tables.progress["alerted"].copy()
-    tables.progress["alerted"] = sum(
+    cascades.wake_active(lambda labels: labels["flags"] & ALERTED != 0)
+    progress, rows = cascades.tables.progress, cascades.tables.cascades
+    old = progress["alerted"].copy()
+    progress["alerted"] = sum(
         (old >> before.index(name) & 1) << bit for bit, name in enumerate(names) if name in before
     )
-    cascades = tables.cascades
-    slots = np.flatnonzero((cascades["events"] > 0) & (cascades["active"] != NONE))
-    slots = slots[old[cascades["active"][slots]] != 0]
+    slots = np.flatnonzero((rows["events"] > 0) & (rows["active"] != NONE)).astype(np.int32)
     # They are stored again together with the header that lists the new rules.
-    tables.touched[: len(slots)], tables.head["touched"] = slots, len(slots)
-    cascades["touched"][slots] = True
+    cascades.touch(slots[old[rows["active"][slots]] != 0])

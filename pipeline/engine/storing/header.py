@@ -11,8 +11,8 @@ from pipeline.engine.waiting import Held
 from pipeline.engine_config import EngineConfig
 from pipeline.errors import UserError
 
-STATE_VERSION = 1
-"""Covers the header, the rows and the histories."""
+STATE_VERSION = 2
+"""Covers the header, rows, histories and shelf. Version 1 had no compact records."""
 START_AFRESH = "or start afresh with `hawkes state reset` or another --prefix"
 
 
@@ -30,6 +30,8 @@ class Header(_Versioned, omit_defaults=True):
     unopposed: int
     """How many of the last of them no trusted event has followed."""
     gaps: list[Gap] = []
+    quiet: int = 0
+    """How many cascades are on the stored shelf."""
 
 
 def read_header(data: bytes, config: EngineConfig) -> Header:

@@ -1,10 +1,10 @@
-"""The stored form of cascades: little-endian 8-byte words.
+"""The stored form of cascades that are too large for `compact`: little-endian 8-byte words.
 
 A row is a tag, six words on the original and the reported count, and then:
 
 - for a quiet cascade (tag 0), its events;
-- for an active one (tag 1), its count of events, its PROGRESS row and its running state. Its events
-  are in its history, which only grows.
+- for an active one (tag 1), its count of events, the first nine words of its PROGRESS row and its
+  running state. Its events are in its history, which only grows.
 
 An event is three words: time, followers and key.
 """
@@ -16,16 +16,16 @@ from numpy.typing import NDArray
 
 from hawkes_core.internal import RUNNING, Record, compiled, int64
 from pipeline.engine.containers.keyset import add
-from pipeline.engine.containers.pool import allocate
+from pipeline.engine.containers.pool import activate, allocate
 from pipeline.engine.containers.timers import set_timer
 from pipeline.engine.originals import origin
-from pipeline.engine.state import NONE, PROGRESS, ROOT_FIELDS, ROW, ROW_AND_HISTORY, Tables
+from pipeline.engine.state import NONE, ROOT_FIELDS, ROW, ROW_AND_HISTORY, Tables
 
 Words = NDArray[np.int64]
 
 QUIET, ACTIVE = 0, 1
 _ROOT, _EVENT = np.dtype(ROOT_FIELDS).itemsize // 8, 3
-_PROGRESS, _RUNNING = PROGRESS.itemsize // 8, RUNNING.itemsize // 8
+_PROGRESS, _RUNNING = 9, RUNNING.itemsize // 8
 _START = 1 + _ROOT
 _ACTIVE_ROW = _START + 1 + _PROGRESS + _RUNNING
 
@@ -124,8 +124,8 @@ def _unpack(
             stored = history_ends[i + 1] - history_ends[i]
             if end - at != _ACTIVE_ROW or stored != _EVENT * rows[start]:
                 return i
-            cascade["active"], cascade["stored"] = head["active_used"], rows[start]
-            head["active_used"] += 1
+            activate(tables, cascade)
+            cascade["stored"] = rows[start]
             for k in range(_PROGRESS):
                 progress[cascade["active"], k] = rows[start + 1 + k]
             for k in range(_RUNNING):
