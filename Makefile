@@ -1,12 +1,17 @@
 PYTHON ?= $(shell command -v python3.11 python3.12 python3.13 python3 | head -n 1)
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+COMPILED := .venv/.compiled
 # Faust has no wheel for Linux on Arm, and Numba has none for Macs with an Intel processor.
 PLATFORMS := Linux-x86_64 Darwin-arm64
 
 .PHONY: install demo test test-cluster lint bench chaos
 
-install: $(INSTALLED)
+install: $(COMPILED)
+
+$(COMPILED): $(INSTALLED)
+	$(BIN)/hawkes compile
+	@touch $@
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/python")'
@@ -24,7 +29,7 @@ test: install
 test-cluster: install
 	$(BIN)/pytest -n 2 --dist loadfile -m cluster $(ARGS)
 
-lint: install
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -32,6 +37,8 @@ lint: install
 
 bench: install
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
+	$(PYTHON) -m venv .venv/quix
+	.venv/quix/bin/pip install --quiet --disable-pip-version-check quixstreams==3.28.1
 	$(BIN)/python -m benchmarks $(ARGS)
 
 chaos: install

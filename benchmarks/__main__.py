@@ -11,10 +11,13 @@ NAMES = (
     "reading",
     "throughput",
     "latency",
+    "pauses",
     "memory",
     "scaling",
     "starting",
     "dashboard",
+    "firehose",
+    "week",
 )
 
 logging.getLogger("aiokafka").setLevel(logging.CRITICAL)

@@ -15,7 +15,7 @@ from aiokafka import AIOKafkaConsumer
 from pipeline.kafka.topics import FETCH_OPTIONS
 
 _TOPIC = "hawkes.events"
-_FAUST_EVENTS = 100_000  # Its rate is steady, and the whole log would take minutes.
+_FAUST_EVENTS = 20_000  # Its rate is steady, and the whole log would take minutes.
 
 
 class _Event(msgspec.Struct, gc=False):
@@ -48,7 +48,7 @@ async def _bare(address: str, events: int) -> None:
 async def _faust(address: str, _: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         app = faust.App(
-            "baseline",
+            f"baseline-{os.getpid()}",
             loop=asyncio.get_running_loop(),
             broker=f"kafka://{address}",
             broker_session_timeout=6.0,

@@ -8,14 +8,16 @@ import asyncio
 import gc
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import msgspec
 import numpy as np
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.producer.message_accumulator import BatchBuilder
 
-from benchmarks.measuring import Row, real_log, spell
-from benchmarks.workers import send, services, through_worker, watch, worker
+from benchmarks.measuring import Row, real_log, spell, summed_up
+from benchmarks.workers import cpu_seconds, send, services, through_worker, watch, worker
 from pipeline.kafka.partitioners import partitions_of
 from pipeline.kafka.producer import open_producer
 from pipeline.kafka.topics import EVENTS, FETCH_OPTIONS, PREDICTIONS, topic_name
@@ -37,19 +39,45 @@ def run() -> Iterator[Row]:
         yield from _rows("viral", log)
     with simulated_log(150_000, 86400.0) as log:
         yield from _rows("simulated", log)
+        yield from _light_load(log)
+
+
+@contextmanager
+def _idle_worker() -> Iterator[tuple[Settings, int]]:
+    with services() as settings, worker(settings) as process:
+        watch(settings, process, send(settings, simulated_log(9, seed=1, start=1.0), True))
+        yield settings, process.pid
+
+
+def _light_load(log: EventLog) -> Iterator[Row]:
+    """The worker's share of a core while the sends last, against its share before them."""
+    shares, tails = [], []
+
+    def share(pid: int, after: float, span: float) -> float:
+        time.sleep(after)
+        before = cpu_seconds(pid)
+        time.sleep(span)
+        return 100 * (cpu_seconds(pid) - before) / span
+
+    for _ in range(3):
+        with _idle_worker() as (settings, pid), ThreadPoolExecutor() as thread:
+            idle, busy = share(pid, 1, 4), thread.submit(share, pid, 3, _SECONDS - 2)
+            tails.append(np.quantile(asyncio.run(latencies(settings, log, 2000)), [0.5, 0.99]))
+            shares.append((busy.result(), idle))
+    yield summed_up("CPU at 2,000 events a second, against idle", shares, "%")
+    yield Row("Latency then: median; p99", "; ".join(map(spell, np.median(tails, axis=0))))
 
 
 def _rows(name: str, log: EventLog) -> Iterator[Row]:
     top = len(log) / through_worker(log).seconds
     for share in (0.5, 0.25):
-        with services() as settings, worker(settings) as process:
-            watch(settings, process, send(settings, simulated_log(9, seed=1, start=1.0), True))
-            delays = asyncio.run(_delays(settings, log, share * top))
+        with _idle_worker() as (settings, _):
+            delays = asyncio.run(latencies(settings, log, share * top))
         what = f"Latency on {name} at {share} of the top rate ({share * top:,.0f}/s): median; p99"
         yield Row(what, "; ".join(map(spell, np.quantile(delays, [0.5, 0.99]))))
 
 
-async def _delays(settings: Settings, log: EventLog, rate: float) -> np.ndarray:
+async def latencies(settings: Settings, log: EventLog, rate: float) -> np.ndarray:
     """Counted from when each send was due, so that a producer that falls behind hides nothing."""
     events, predictions = topic_name(settings, EVENTS), topic_name(settings, PREDICTIONS)
     arrivals: list[tuple[float, list[bytes]]] = []

@@ -1,6 +1,7 @@
 """The library beside hawkesbook, HawkesPyLib and tick, which the `bench` extra installs."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import hawkesbook
 import numpy as np
@@ -8,7 +9,7 @@ from HawkesPyLib.inference import ExpHawkesProcessInference
 from tick.hawkes import SimuHawkesExpKernels
 
 import hawkes_core as hc
-from benchmarks.measuring import Row, seconds, spell
+from benchmarks.measuring import Row, compared, paired, seconds
 
 _MU, _ALPHA, _DELTA = 1.0, 1.2, 2.0
 _PROCESS = hc.Hawkes(hc.Exponential(_ALPHA / _DELTA, 0.0, _DELTA), _MU)
@@ -51,7 +52,7 @@ def _fits(end: float) -> Iterator[Row]:
             f"Exponential fit of 100,000 events, against {name} (estimates within {apart:.0e}, "
             f"our log-likelihood {gain:+.0e})"
         )
-        yield Row(what, spell(quick), spell(slow), f"{slow / quick:.1f}")
+        yield compared(what, quick, slow, "s")
 
 
 def _simulations(end: float) -> Iterator[Row]:
@@ -62,8 +63,9 @@ def _simulations(end: float) -> Iterator[Row]:
     def by_book() -> None:
         hawkesbook.exp_simulate_by_composition(np.array([_MU, _ALPHA, _DELTA]), 1_000_000)
 
-    quick = seconds(lambda: hc.simulate(_PROCESS, end, seed=1), 9)
+    def ours() -> None:
+        hc.simulate(_PROCESS, end, seed=1)
+
     for name, peer in (("hawkesbook", by_book), ("tick", by_tick)):
-        slow = seconds(peer, 9)
         what = f"Simulating a million events, against {name}"
-        yield Row(what, spell(quick), spell(slow), f"{slow / quick:.1f}")
+        yield paired(what, partial(seconds, ours), partial(seconds, peer), "s", 5)

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 HAWKES = (sys.executable, "-m", "pipeline")
@@ -46,4 +47,17 @@ def real_log(name: str) -> Path:
 def compared(what: str, ours: float, baseline: float, unit: str) -> Row:
     """A row for two amounts in `unit`, which is "s" for durations."""
     first, second = (spell(x) if unit == "s" else f"{x:,.0f}{unit}" for x in (ours, baseline))
-    return Row(what, first, second, f"{ours / baseline:.2f}")
+    return Row(what, first, second, f"{ours / baseline:.3g}")
+
+
+def paired(
+    what: str, ours: Callable[[], float], baseline: Callable[[], float], unit: str, runs: int = 3
+) -> Row:
+    """Medians of runs that take turns, and the range of their ratios."""
+    return summed_up(what, [(ours(), baseline()) for _ in range(runs)], unit)
+
+
+def summed_up(what: str, pairs: list[tuple[float, float]], unit: str) -> Row:
+    ratios = [ours / baseline for ours, baseline in pairs]
+    row = compared(what, median(a for a, _ in pairs), median(b for _, b in pairs), unit)
+    return row._replace(ratio=f"{median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})")

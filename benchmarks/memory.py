@@ -26,4 +26,3 @@ def run() -> Iterator[Row]:
     )
     what = "Peak memory for one cascade of a million events, against 1,000 of 1,000"
     yield compared(what, one.peak_megabytes, many.peak_megabytes, " MB")
-    yield compared("The longest wait for a commit then", one.longest_stall, many.longest_stall, "s")

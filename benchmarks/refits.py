@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from benchmarks.measuring import Row, real_log, seconds, spell
+from benchmarks.measuring import Row, compared, real_log, seconds
 from hawkes_core._numerics.excitation import make_timeline
 from hawkes_core._numerics.jit import Floats, vectorised
 from hawkes_core._numerics.mixture import POWER_LAW
@@ -43,7 +43,7 @@ def run() -> Iterator[Row]:
         # In turns, so that a change in the machine's speed touches both.
         rounds = [(timed(one), timed(two)) for _ in range(9)]
     slow, fast = sorted(rounds, key=lambda pair: pair[0] / pair[1])[4]
-    yield Row("800 refits, two threads against one", spell(fast), spell(slow), f"{slow / fast:.2f}")
+    yield compared("800 refits, two threads against one", fast, slow, "s")
 
 
 def _refit(ages: Floats, z: Floats) -> None:
@@ -64,7 +64,7 @@ def _compare(ages: Floats, z: Floats) -> Row:
     fast = seconds(partial(_refit, ages, z), 51)
 
     fit = fit_posterior(
-        make_timeline(POWER_LAW, ages, z, ages[-1], False), _PRIORS.log_mark, _PRIORS
+        make_timeline(POWER_LAW, ages, z, ages[-1], False), _PRIORS.log_mark, _PRIORS, np.empty(0)
     )
     log_n_star = math.log(fit.scale) + _log_mean_weight(z, fit.beta)[0]
     ours = np.array([math.log(fit.rho), log_n_star, fit.beta, *np.log([fit.c, fit.theta])])
@@ -72,7 +72,7 @@ def _compare(ages: Floats, z: Floats) -> Row:
     if abs(shortfall) > 0.01:
         raise SystemExit(f"the optima differ by {shortfall:.3g} in log posterior")
     what = f"Refit of {len(ages) + 1:,} events (optima {abs(shortfall):.0e} apart)"
-    return Row(what, spell(fast), spell(slow), f"{slow / fast:,.0f}")
+    return compared(what, fast, slow, "s")
 
 
 def _log_mean_weight(z: Floats, beta: float) -> tuple[float, float]:

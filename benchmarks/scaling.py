@@ -1,15 +1,15 @@
-"""Ten times the events, ten times the open cascades, a restart, and a soak."""
+"""Ten times the events, ten times the open cascades, and a soak."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.measuring import Row, compared, spell
+from benchmarks.measuring import Row, compared
 from benchmarks.workers import (
     Run,
     made_log,
     megabytes,
+    mostly_quiet,
     send,
     services,
     through_worker,
@@ -21,25 +21,11 @@ from pipeline.sources.simulated import START, simulated_log
 
 
 def run() -> Iterator[Row]:
-    empty = through_worker(_mostly_quiet(1000))
+    empty = through_worker(mostly_quiet(1000))
     long, short = through_worker(log := _repeated(10)), _median_run(_repeated(1))
     yield from _tenfold(f"the events ({len(log):,})", long, short, empty)
-    few = _median_run(_mostly_quiet(100_000))
-    with services() as settings:
-        messages = send(settings, _mostly_quiet(1_000_000))
-        with worker(settings) as process:
-            many = watch(settings, process, messages)
-            process.terminate()
-            process.wait()
-        messages += send(settings, made_log(np.arange(100), np.full(100, 3600.0)))
-        started = time.perf_counter()
-        with worker(settings) as process:
-            again = watch(settings, process, messages)
-            recovery = time.perf_counter() - started
+    few, many = _median_run(mostly_quiet(100_000)), through_worker(mostly_quiet(1_000_000))
     yield from _tenfold("the open cascades (a million)", many, few, empty)
-    peaks = f"{many.peak_megabytes:,.0f} MB; {again.peak_megabytes:,.0f} MB after a restart"
-    yield Row("A million open cascades: the worker's peak memory", peaks)
-    yield Row("From the restart until new events are committed", spell(recovery))
     yield from _soak()
 
 
@@ -56,13 +42,6 @@ def _repeated(copies: int) -> EventLog:
     copy = np.arange(copies)[:, None]
     ages = events.time - START + span * copy
     return made_log((events.cascade + posts * copy).ravel(), ages.ravel())
-
-
-def _mostly_quiet(cascades: int) -> EventLog:
-    """Within one hour. Six in ten have one event, three have two, and one has eight."""
-    rng = np.random.default_rng(0)
-    cascade = np.repeat(np.arange(cascades), rng.choice([1, 2, 8], cascades, p=[0.6, 0.3, 0.1]))
-    return made_log(cascade, 3000 * cascade / cascades + rng.uniform(0, 600, len(cascade)))
 
 
 def _tenfold(what: str, large: Run, small: Run, empty: Run) -> Iterator[Row]:

@@ -1,8 +1,11 @@
-"""How soon the command answers, with a warm cache."""
+"""How soon the command answers: with compiled code in the cache, and with none."""
 
+import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
+from functools import partial
 
 from benchmarks.measuring import HAWKES, Row, compared, seconds
 
@@ -20,3 +23,8 @@ def run() -> Iterator[Row]:
     for name in ("replay", "fit"):
         what = f"The first forecast of `{name}`, whole process, against importing Numba"
         yield compared(what, timed(*HAWKES, name, "-"), numba, "s")
+    with tempfile.TemporaryDirectory() as folder:
+        cold = os.environ | {"NUMBA_CACHE_DIR": folder}
+        command = partial(subprocess.run, input=_LOG, capture_output=True, check=True, env=cold)
+        first = seconds(lambda: command([*HAWKES, "replay", "-"]), 1)
+    yield compared("That of `replay` when it must compile, against the same", first, numba, "s")

@@ -3,14 +3,15 @@
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from statistics import median
 
-from benchmarks.measuring import HAWKES, Row, real_log, seconds, spell
+from benchmarks.measuring import HAWKES, Row, paired, real_log, seconds, summed_up
 from benchmarks.workers import send, services, watch, worker
 from pipeline.sources.log import read_log
+from pipeline.tables.connection import connect
 
 _CSV_PASS = """
 import csv, gzip, sys
@@ -25,16 +26,17 @@ with gzip.open(sys.argv[1], "rt", newline="") as file:
 def run() -> Iterator[Row]:
     viral = real_log("viral.csv.gz")
     _quietly(*HAWKES, "replay", viral, "--complete")
-    ours = seconds(lambda: _quietly(*HAWKES, "replay", viral, "--complete"), 3)
-    theirs = seconds(lambda: _quietly(sys.executable, "-c", _CSV_PASS, viral), 3)
-    what = "`replay` of viral, whole process, against one pass of `csv`"
-    yield Row(what, spell(ours), spell(theirs), f"{ours / theirs:.1f}")
+    yield paired(
+        "`replay` of viral, whole process, against one pass of `csv`",
+        lambda: seconds(lambda: _quietly(*HAWKES, "replay", viral, "--complete"), 1),
+        lambda: seconds(lambda: _quietly(sys.executable, "-c", _CSV_PASS, viral), 1),
+        "s",
+    )
     with tempfile.TemporaryDirectory() as folder:
         simulated = Path(folder, "simulated.csv")
         _quietly(*HAWKES, "simulate", "--posts=150000", "--duration=1d", "--output", simulated)
         for path in (viral, simulated):
             yield from _through_kafka(path)
-            yield _cost_of_learning(path)
 
 
 def _quietly(*command: str | Path) -> None:
@@ -43,25 +45,35 @@ def _quietly(*command: str | Path) -> None:
 
 def _through_kafka(path: Path) -> Iterator[Row]:
     """Each consumer starts on the same backlog, and is timed from its first message."""
+    folder = Path(__file__).parent
+    peers: dict[str, list[str | Path]] = {
+        "bare aiokafka": [sys.executable, "-m", "benchmarks.consumers", "bare"],
+        "a Faust agent that only decodes": [sys.executable, "-m", "benchmarks.consumers", "faust"],
+        "Quix Streams counting by key": [_quix_python(), folder / "quix_count.py"],
+    }
+    pairs: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
     with services() as settings, read_log([str(path)]) as log:
         messages = send(settings, log, complete=True)
-        with worker(settings) as process:
-            ours = messages / watch(settings, process, messages).seconds
-        for name, title in (("faust", "a Faust agent that only decodes"), ("bare", "aiokafka")):
-            command = [sys.executable, "-m", "benchmarks.consumers", name, settings.kafka]
-            theirs = float(subprocess.check_output([*command, str(len(log))]))
-            what = f"A worker on {path.name.partition('.')[0]}, against {title}"
-            yield Row(what, f"{ours:,.0f}/s", f"{theirs:,.0f}/s", f"{ours / theirs:.2f}")
+
+        def rate(learn: bool) -> float:
+            with connect(settings) as client:
+                client.flushall()
+            with worker(replace(settings, learn=learn)) as process:
+                run = watch(settings, process, messages)
+                process.terminate()  # It leaves the group, so that the next need not wait.
+                process.wait()
+            return messages / run.seconds
+
+        for _ in range(3):
+            ours = rate(learn=True)
+            pairs["one with `--learn off`"].append((ours, rate(learn=False)))
+            for title, command in peers.items():
+                said = subprocess.check_output([*command, settings.kafka, str(len(log))])
+                pairs[title].append((ours, float(said)))
+    for title, own in pairs.items():
+        yield summed_up(f"A worker on {path.name.partition('.')[0]}, against {title}", own, "/s")
 
 
-def _cost_of_learning(path: Path) -> Row:
-    rates: dict[bool, list[float]] = {True: [], False: []}
-    with services() as settings, read_log([str(path)]) as log:
-        for run, learn in enumerate([True, False] * 3):
-            own = replace(settings, prefix=f"run{run}", learn=learn)
-            messages = send(own, log, complete=True)
-            with worker(own) as process:
-                rates[learn].append(messages / watch(own, process, messages).seconds)
-    on, off = median(rates[True]), median(rates[False])
-    what = f"A worker on {path.name.partition('.')[0]}, against one with `--learn off`"
-    return Row(what, f"{on:,.0f}/s", f"{off:,.0f}/s", f"{on / off:.2f}")
+def _quix_python() -> Path:
+    """Its dependencies clash with ours, so `make bench` gives it an environment of its own."""
+    return Path(sys.prefix, "quix/bin/python")

@@ -30,7 +30,6 @@ from pipeline.tables.connection import connect
 class Run(NamedTuple):
     seconds: float
     """From the first claim of a partition until the last record is published."""
-    longest_stall: float
     peak_megabytes: float
     redis_megabytes: float
 
@@ -45,9 +44,22 @@ def services(**changed: Any) -> Iterator[Settings]:
         yield replace(Settings(kafka=kafka.address, redis=redis.address), **changed)
 
 
+def post_id(number: int) -> str:
+    """As long as Bluesky's: 70 characters."""
+    account = number * 0x9E3779B97F4A7C15F39CC061 % 2**96
+    return f"at://did:plc:{account:024x}/app.bsky.feed.post/{number:013}"
+
+
+def mostly_quiet(cascades: int) -> EventLog:
+    """Within one hour. Six in ten have one event, three have two, and one has eight."""
+    rng = np.random.default_rng(0)
+    cascade = np.repeat(np.arange(cascades), rng.choice([1, 2, 8], cascades, p=[0.6, 0.3, 0.1]))
+    return made_log(cascade, 3000 * cascade / cascades + rng.uniform(0, 600, len(cascade)))
+
+
 def made_log(cascade: NDArray[np.int64], ages: NDArray[np.float64]) -> EventLog:
-    """Ids have the 19 digits of a tweet's."""
-    ids = [str(1_700_000_000_000_000_000 + n) for n in range(int(cascade.max()) + 1)]
+    numbers, cascade = np.unique(cascade, return_inverse=True)
+    ids = list(map(post_id, numbers.tolist()))
     followers = np.random.default_rng(0).lognormal(5.5, 1.7, len(ages)).round()
     times = np.round(START + ages, 3)
     events = Events(ids, cascade.astype(np.int32), times, followers, np.arange(len(ages)))
@@ -61,17 +73,16 @@ def send(settings: Settings, log: EventLog, complete: bool = False) -> int:
 
 
 @contextmanager
-def worker(settings: Settings) -> Iterator[subprocess.Popen[bytes]]:
+def worker(settings: Settings, log: Any = subprocess.DEVNULL) -> Iterator[subprocess.Popen[bytes]]:
     environment = os.environ | as_variables(settings)
-    with child([*HAWKES, "worker"], env=environment, stderr=subprocess.DEVNULL) as process:
+    with child([*HAWKES, "worker"], env=environment, stderr=log) as process:
         yield process
 
 
 def watch(settings: Settings, process: subprocess.Popen[bytes], messages: int) -> Run:
     """Until the worker has taken so many messages in all."""
     tags = [f"{{{settings.prefix}:{n}}}" for n in range(settings.partitions)]
-    started = moved = None
-    last, stall = -1, 0.0
+    started = None
     with connect(settings) as connection:
         client: Any = connection
         while process.poll() is None:
@@ -80,18 +91,21 @@ def watch(settings: Settings, process: subprocess.Popen[bytes], messages: int) -
                 time.perf_counter(),
             )
             done = sum(int(offset or 0) for offset in offsets)
-            if any(offsets) and done != last:
-                stall, started = max(stall, now - (moved or now)), started or now
-                last, moved = done, now
+            started = started or (now if any(offsets) else None)
             if started and done >= messages and not client.exists(*(f"{t}:outbox" for t in tags)):
                 stored = client.info("memory")["used_memory"] / 2**20
-                return Run(now - started, stall, megabytes(process.pid, "VmHWM"), stored)
+                return Run(now - started, megabytes(process.pid, "VmHWM"), stored)
             time.sleep(0.01)
     raise SystemExit("the worker stopped")
 
 
 def megabytes(pid: int, field: str) -> float:
     return int(Path(f"/proc/{pid}/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
+
+
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def through_worker(log: EventLog, **changed: Any) -> Run:

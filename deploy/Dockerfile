@@ -13,10 +13,10 @@ COPY README.md constraints.txt pyproject.toml ./
 COPY hawkes_core hawkes_core
 COPY hawkes_stream hawkes_stream
 COPY pipeline pipeline
-COPY deploy/entrypoint.sh deploy/warm.sh /opt/hawkes/
+COPY deploy/entrypoint.sh /opt/hawkes/
 RUN python3 -m venv /opt/hawkes/venv
 RUN pip install --no-cache-dir --disable-pip-version-check -c constraints.txt .
-RUN NUMBA_CACHE_DIR=/opt/hawkes/numba sh /opt/hawkes/warm.sh && chmod -R a+rX /opt/hawkes
+RUN NUMBA_CACHE_DIR=/opt/hawkes/numba hawkes compile && chmod -R a+rX /opt/hawkes
 
 FROM python:3.11.14-slim-bookworm
 ARG CPU

@@ -9,6 +9,7 @@ from hawkes_core._numerics.jit import (
     borrowing,
     compiled,
     inlined,
+    inner,
     int64,
     vectorised,
 )
@@ -53,6 +54,7 @@ __all__ = [
     "default_priors",
     "flags",
     "inlined",
+    "inner",
     "int64",
     "log_mark",
     "log_quantiles",

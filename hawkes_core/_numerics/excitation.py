@@ -27,7 +27,6 @@ VALUE, BY_BETA, BY_C, BY_THETA = range(4)
 Exposure = tuple[float, float, float, float]
 _THREE_ROWS = 3 * TERMS
 TIED, SPARE_ROW = -1, 0
-_SHARED_GAPS = 1024  # Whole-second gaps below this share a row of decay factors.
 _MOST_ROWS = 32768  # 12 MB. Further gaps are worked out anew on each pass.
 
 
@@ -55,20 +54,19 @@ def make_timeline(
     n = len(times)
     rows = np.zeros(n, np.int32)
     decay = np.empty((min(n, _MOST_ROWS) + 1 if kernel == POWER_LAW else 1, TERMS))
-    shared = np.zeros(_SHARED_GAPS, np.int32)
-    used = 1
+    # Equal gaps share a row, if no other gap has taken their cell meanwhile.
+    gaps, shared, used = np.empty(len(decay)), np.zeros(8 * min(n, _MOST_ROWS) + 1, np.int32), 1
     for i in range(n):
         gap = times[i] - times[max(i - 1, 0)]
-        whole = gap < _SHARED_GAPS and gap == math.floor(gap)
+        scattered = gap * 618033.9887498949
+        cell = int((scattered - np.floor(scattered)) * len(shared)) if 0.0 < gap < 1e9 else 0
         if gap == 0.0 and i > 0 and not ties_excite:
             rows[i] = TIED
-        elif whole and shared[int(gap)] > 0:
-            rows[i] = shared[int(gap)]
+        elif shared[cell] > 0 and gaps[shared[cell]] == gap:
+            rows[i] = shared[cell]
         elif used < len(decay):
             fill_decay(gap, 0.0, decay[used])
-            rows[i] = used
-            if whole:
-                shared[int(gap)] = used
+            rows[i], shared[cell], gaps[used] = used, used, gap
             used += 1
     return Timeline(kernel, end, times, log_marks, rows, decay, np.empty(n), np.empty((4, n)))
 

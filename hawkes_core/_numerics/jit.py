@@ -30,7 +30,12 @@ def borrowing(function: _F) -> _F:
 
 def inlined(function: _F) -> _F:
     """As `borrowing`, for a step of a hot loop: passing it a tuple of many arrays costs nothing."""
-    return _compile(function, fastmath=False, counted=False, forceinline=True)
+    return _compile(function, False, counted=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def inner(function: _F) -> _F:
+    """As `borrowing`, and quicker to compile. Like an `inlined` one, Python must not call it."""
+    return _compile(function, False, counted=False, no_cpython_wrapper=True)
 
 
 def vectorised(function: _F) -> _F:
@@ -66,6 +71,7 @@ class _SelfContained(Compiler):  # type: ignore[misc]
 
 def _compile(function: _F, fastmath: set[str] | bool, counted: bool = True, **more: bool) -> _F:
     options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options["no_cfunc_wrapper"] = True
     dispatcher = numba.njit(pipeline_class=_SelfContained, _nrt=counted, **options, **more)(
         function
     )

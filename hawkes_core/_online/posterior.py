@@ -69,7 +69,9 @@ def log_mean_weight(total: float, count: float, beta: float, priors: Priors) -> 
 
 
 @compiled
-def _climb(line: Timeline, root_log_mark: float, priors: Priors) -> tuple[Search, float]:
+def _climb(
+    line: Timeline, root_log_mark: float, priors: Priors, near: Floats
+) -> tuple[Search, float]:
     """The finished search for the mode, and the log-likelihood there."""
     kernel, ages, log_marks, end = line.kernel, line.times, line.log_marks, line.end
     log_rho = priors.log_rho + priors.log_rho_slope * (root_log_mark - priors.log_mark)
@@ -97,6 +99,8 @@ def _climb(line: Timeline, root_log_mark: float, priors: Priors) -> tuple[Search
     start = mean.copy()
     spent = share_within(kernel, math.exp(mean[LOG_C]), math.exp(mean[LOG_THETA]), end)
     start[ROOT] = math.log((0.5 * len(ages) + 1.0) / max(spent, 0.01))
+    for i in range(len(near)):
+        start[i] = near[i]
     search = start_search(start, low, high, _TOLERANCE)
     x, gradient, information = search.trial, search.slope, search.information
     while step(search, _log_posterior(line, x, mean, sd, priors, gradient, information)):
@@ -120,9 +124,9 @@ def _variance(search: Search, which: int) -> float:
 
 
 @compiled
-def fit_posterior(line: Timeline, root_log_mark: float, priors: Priors) -> Posterior:
-    """Fit the reposts of `line`."""
-    search, value = _climb(line, root_log_mark, priors)
+def fit_posterior(line: Timeline, root_log_mark: float, priors: Priors, near: Floats) -> Posterior:
+    """Fit the reposts of `line`, from the coordinates `near` unless that is empty."""
+    search, value = _climb(line, root_log_mark, priors, near)
     x, n = search.x, len(line.times)
     total, _, squares = weigh(line.log_marks, x[BETA])
     variance = _variance(search, int64(SCALE))

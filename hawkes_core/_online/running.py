@@ -65,6 +65,7 @@ RUNNING = np.dtype(
 FAILED = -1.0
 """In `converged`, for a fit that gave no numbers."""
 _SMALL_ACCOUNT, _LARGE_ACCOUNT = math.log(50.0), math.log(2000.0)
+_HUGE = 100_000  # Events from which a refit starts at the last one, and takes a fifth of the steps.
 _FOUR_ROWS = 4 * TERMS
 WINDOWS = (1 / 16, 1 / 4, 1.0)
 """Time constants of the recent counts, as shares of the cascade's age."""
@@ -147,7 +148,12 @@ def refit(
     A fit that fails leaves the parameters as they were; or, if `theta` is 0, sets the priors'.
     """
     line = make_timeline(kernel, ages, log_marks, end, bool(int64(0)))
-    fit = fit_posterior(line, root_log_mark, priors)
+    near = np.empty(5 * (len(ages) > _HUGE and state["theta"] > 0.0 and state["converged"] > 0.0))
+    if len(near):
+        weight = log_mean_weight(state["total_weight"], state["reposts"], state["beta"], priors)
+        near[0], near[1] = math.log(state["rho"]), math.log(state["scale"]) + weight
+        near[2], near[3], near[4] = state["beta"], math.log(state["c"]), math.log(state["theta"])
+    fit = fit_posterior(line, root_log_mark, priors, near)
     strengths = fit.rho + fit.scale + fit.log_n_star_sd + fit.log_likelihood
     fitted = math.isfinite(strengths + fit.beta + fit.c + fit.theta)
     if fitted:

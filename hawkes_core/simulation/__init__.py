@@ -125,9 +125,11 @@ def _go_on(
     if parents is not None:
         parents = np.append(np.full(known, -1), parents[:room])
         generations = _generations(parents)
-    times, marks = np.append(seen.ages, ages[:room]), process.kernel._marks(logs[:room])
+    times, marks = ages[:room], process.kernel._marks(logs[:room])
+    if known:
+        times, marks = np.append(seen.ages, times), np.append(seen.marks, marks)
     times += seen.origin
-    return Simulation(times, np.append(seen.marks, marks), parents, generations, capped)
+    return Simulation(times, marks, parents, generations, capped)
 
 
 def _by_inverse(run: Run) -> Drawn:

@@ -42,4 +42,6 @@ def draw_logs(process: Hawkes, count: int, rng: np.random.Generator) -> Floats:
 
 
 def strengths_of(process: Hawkes, logs: Floats) -> Floats:
+    if process.kernel.beta == 0:
+        return np.full(len(logs), float(process.kernel.kappa))
     return process.kernel.kappa * np.exp(process.kernel.beta * logs)

@@ -65,7 +65,8 @@ def by_decomposition(run: Run) -> Drawn:
     ages, logs, room, size = [], [], run.most, 256
     while room and state[0] <= run.end:
         marks = draw_logs(process, min(size, room), run.rng)
-        jumps = delta * strengths_of(process, marks)
+        jumps = strengths_of(process, marks)
+        jumps *= delta
         count = _decompose(run.rng, mu, float(delta), min(run.end, 1e300), state, jumps)
         ages.append(jumps[:count])
         logs.append(marks[:count])

@@ -42,6 +42,14 @@ def _options(
     pass
 
 
+@app.command("compile", cls=PlainHelp)
+def _compile() -> None:
+    """Compile the model now, so that no later command has to."""
+    from pipeline.jobs.compiling import compile_all
+
+    compile_all()
+
+
 for _command in (*services.COMMANDS, notify.notify, *files.COMMANDS, *learning.COMMANDS):
     app.command(cls=PlainHelp)(_command)
 for _name, _group in (("models", learning.models), ("state", storage.state)):

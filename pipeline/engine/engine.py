@@ -440,18 +440,20 @@ class Engine:
         return engine
 
     @classmethod
-    def warm_up(cls, config: EngineConfig) -> None:
-        """Compile, or load from Numba's cache, everything that an engine runs."""
+    def warm_up(cls, config: EngineConfig, whole: bool = False) -> None:
+        """Compile, or load from Numba's cache, what a short log needs, or the `whole` engine."""
         config = replace(config, min_events=2)
-        engine = cls(config, track_changes=True, awake=0)
+        engine = cls(config, track_changes=whole, awake=0 if whole else None)
         events = [Held(name, 0.0, 1.0, 0, None, 0.0, 1.0, b"") for name in "abb" + "c" * 2 * SMALL]
         engine.process(as_events(events))
         engine.settle()
-        engine.erase(["-"])
-        stored = engine.changes()
-        quiet = {name: piece for name, piece in stored.quiet.items() if piece}
-        engine = cls.restore(config, stored.header, stored.rows, stored.appended, b"", quiet)
-        engine.process(as_events(events[:2]))
-        steps.survey(engine._tables, engine._rules, engine._model.priors, NO_EVENTS.cascade, 0.0)
-        engine.changes()
+        if whole:
+            engine.erase(["-"])
+            stored = engine.changes()
+            quiet = {name: piece for name, piece in stored.quiet.items() if piece}
+            engine = cls.restore(config, stored.header, stored.rows, stored.appended, b"", quiet)
+            engine.process(as_events(events[:2]))
+            engine.process(as_events([events[0]._replace(time=200.0)]))
+            engine.survey(0.0)
+            engine.changes()
         engine.end(complete=True)

@@ -177,7 +177,7 @@ class PartitionTables:
         groups += (list(changes.appended.values()), list(chain.from_iterable(changes.closed)))
         arguments: list[int | str | bytes] = [*claim[:2], offset, changes.header]
         arguments.append(msgspec.msgpack.encode(bookmark))
-        arguments += (*map(len, groups), len(changes.removed_histories))
+        arguments += (*map(len, groups), len(changes.removed_histories), LAYOUT)
         arguments += chain.from_iterable(groups)
         arguments += (bytes(lz4.compress_block(msgspec.msgpack.encode(page))) for page in letters)
         self._check(self._commit(keys, arguments))

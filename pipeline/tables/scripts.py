@@ -12,7 +12,7 @@ exists, and is refused whole until the move has ended.
 CLAIM = """
 local meta, layout = KEYS[1], ARGV[1]
 local stored = redis.call('HGET', meta, 'layout')
--- This layout holds all that the first did, so taking that over is only a matter of its number.
+-- This layout reads all that the first wrote. The first commit renumbers it.
 if stored and stored ~= layout and stored ~= '1' then return {'layout', stored} end
 if redis.call('HEXISTS', meta, 'writing') == 1 then return {'torn'} end
 if not stored and redis.call('EXISTS', unpack(KEYS, 2)) > 0 then return {'orphaned'} end
@@ -21,7 +21,7 @@ local before = redis.call('HMGET', meta, 'epoch', 'commits', 'offset', 'bookmark
 -- and the caller's random step does where the clock is behind the stored epoch.
 local now = redis.call('TIME')
 local epoch = math.max((tonumber(before[1]) or 0) + ARGV[2], now[1] * 1000000 + now[2])
-redis.call('HSET', meta, 'epoch', string.format('%.0f', epoch), 'layout', layout,
+redis.call('HSET', meta, 'epoch', string.format('%.0f', epoch), 'layout', stored or layout,
   'commits', before[2] or 0, 'offset', before[3] or 0)
 return {'ok', epoch, before}
 """
@@ -37,7 +37,7 @@ return {'ok', redis.call(unpack(call))}
 """
 
 # KEYS: meta, closed, outbox, three hashes, the histories to delete, those to append to, the absent.
-# ARGV: epoch, commits so far, offset, header, bookmark, nine counts, then the items counted.
+# ARGV: epoch, commits so far, offset, header, bookmark, nine counts, layout, then the items.
 COMMIT = """
 local meta, closed, outbox = KEYS[1], KEYS[2], KEYS[3]
 local stored = redis.call('HMGET', meta, 'epoch', 'commits', 'writing')
@@ -47,7 +47,7 @@ if tonumber(stored[2]) == ARGV[2] + 1 then return 'ok' end  -- A retry: only the
 if stored[2] ~= ARGV[2] then return 'fenced' end
 
 -- Where the items start: each hash's fields to delete and to set, then the rest.
-local at = {15}
+local at = {16}
 for i = 1, 8 do at[i + 1] = at[i] + ARGV[5 + i] end
 local appended_at, closed_at, outbox_at = at[7], at[8], at[9]
 local histories_at = 7 + ARGV[14]
@@ -84,7 +84,8 @@ each(KEYS, 7, histories_at, 'DEL')
 for i = appended_at, closed_at - 1 do redis.call('APPEND', history(i), ARGV[i]) end
 for i = closed_at, outbox_at - 1, 2 do redis.call('SETRANGE', closed, ARGV[i], ARGV[i + 1]) end
 each(ARGV, outbox_at, #ARGV + 1, 'RPUSH', outbox)
-redis.call('HSET', meta, 'offset', ARGV[3], 'header', ARGV[4], 'bookmark', ARGV[5])
+redis.call('HSET', meta, 'offset', ARGV[3], 'header', ARGV[4], 'bookmark', ARGV[5],
+  'layout', ARGV[15])
 redis.call('HINCRBY', meta, 'commits', 1)
 redis.call('HDEL', meta, 'writing')
 return 'ok'

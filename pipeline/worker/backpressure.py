@@ -1,7 +1,7 @@
 """The batches that are fetched and wait for the engine.
 
-A commit costs milliseconds however few messages it holds. So a partition's turn takes all that has
-come for it, and no message waits longer than one round of the partitions.
+A commit costs milliseconds however few messages it holds, so a partition's turn takes all that has
+come for it. Each partition has its own limit, so that a slow one holds up no other.
 """
 
 import asyncio
@@ -15,9 +15,11 @@ from pipeline.worker.batch import Batch
 
 
 class Inbox:
+    """Of one partition."""
+
     def __init__(self, most_bytes: int) -> None:
         self._most_bytes, self._bytes = most_bytes, 0
-        self._waiting: dict[int, deque[Batch]] = {}  # In the order of their turns.
+        self._waiting: deque[Batch] = deque()
         self._filled = asyncio.Event()
 
     @property
@@ -25,7 +27,7 @@ class Inbox:
         return self._bytes >= self._most_bytes
 
     def put(self, batch: Batch) -> None:
-        self._waiting.setdefault(batch.partition, deque()).append(batch)
+        self._waiting.append(batch)
         self._bytes += _size(batch)
         self._filled.set()
 
@@ -34,17 +36,13 @@ class Inbox:
         self._bytes = 0
 
     async def take(self) -> Batch:
-        """The next partition's batches as one, up to any break in their offsets."""
-        while not self._waiting:
+        """The batches as one, up to any break in their offsets."""
+        while not (waiting := self._waiting):
             self._filled.clear()
             await self._filled.wait()
-        partition = next(iter(self._waiting))
-        waiting = self._waiting.pop(partition)
         taken = [waiting.popleft()]
         while waiting and taken[-1].end == waiting[0].start == waiting[0].offsets[0]:
             taken.append(waiting.popleft())
-        if waiting:
-            self._waiting[partition] = waiting
         self._bytes -= sum(map(_size, taken))
         return _joined(taken) if len(taken) > 1 else taken[0]
 

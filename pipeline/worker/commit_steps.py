@@ -63,16 +63,17 @@ class Partition:
         self._warned_at = -math.inf
         self._storing: deque[asyncio.Task[None]] = deque()
         self._ticking: asyncio.Task[None] | None = None
+        self.open_cascades, self.watermark = 0, -math.inf
 
     async def recover(self) -> None:
-        """Take the partition over, and finish what its last owner left."""
+        """Take the partition over, and finish what its last owner left. `load` comes next."""
         services = self._services
         await self.finish()
         before, claim = await services.call_redis(self._tables.claim)
         unchanged = hasattr(self, "claim") and before == self.claim
         self.claim = claim
         if not unchanged:
-            await self._load()
+            self._unload()
         await self._deliver(await services.call_redis(self._tables.outbox))
         await services.persist(self.log.end_offset)  # Faust would crash without the right to read.
         if not claim.commits and (first := await services.persist(self.log.first_offset)):
@@ -172,7 +173,8 @@ class Partition:
                 ) from error
             log.warning("Failed on %s (%r); going back to the last commit.", where, error)
             arguments = ()  # Or they would keep the spoilt engine in memory.
-            await self._load()
+            self._unload()
+            await self.load()
             single = len(batch.offsets) == 1
             return refuse_message(self._topic, batch, bookmark, error) if single else None
 
@@ -215,17 +217,27 @@ class Partition:
             await self._services.publish(letters)
             await self._services.call_redis(self._tables.clear_outbox, self.claim)
 
-    async def _load(self) -> None:
-        services = self._services
+    @property
+    def loaded(self) -> bool:
+        return hasattr(self, "engine")
+
+    def _unload(self) -> None:
         with suppress(AttributeError):
             del self.engine  # Two of them might not fit in memory.
+
+    async def load(self) -> None:
+        """Make the engine from what Redis holds, unless it is there."""
+        if self.loaded:
+            return
+        services = self._services
         config, model = services.settings.engine(), services.learner.model
-        state = await services.call_redis(self._tables.load, self.claim, Engine.has_history)
-        if state is None:
-            self.engine = Engine(config, model, track_changes=True)
-        else:
-            notes = await services.call_redis(self._tables.notes, self.claim)
-            self.engine = await services.call(Engine.restore, config, *state, model, notes)
+        async with services.loading:
+            state = await services.call_redis(self._tables.load, self.claim, Engine.has_history)
+            if state is None:
+                self.engine = Engine(config, model, track_changes=True)
+            else:
+                notes = await services.call_redis(self._tables.notes, self.claim)
+                self.engine = await asyncio.to_thread(Engine.restore, config, *state, model, notes)
         self.engine.share = 1 / services.partition_counts[EVENTS]
         self._surveyed = self.engine.clock, -math.inf
         self._take_stock()

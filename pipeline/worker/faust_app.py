@@ -11,6 +11,8 @@ from typing import Any, Protocol
 
 import faust
 from aiokafka import ConsumerRecord
+from aiokafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
+from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 from aiokafka.errors import KafkaError
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
@@ -25,7 +27,14 @@ from pipeline.worker.record_batches import as_batch, fetch_whole_batches
 log = logging.getLogger(__name__)
 
 _RECORD_BATCHES = 20_000
-_INBOX_BYTES = 8 * 1024 * 1024
+_INBOX_BYTES = 2 * 1024 * 1024
+FETCHING = FETCH_OPTIONS | {
+    # The broker gathers a light stream into fewer batches, each of which costs a commit.
+    "fetch_min_bytes": 256 * 1024,
+    "fetch_max_wait_ms": 150,
+    # A worker keeps its partitions where it can. The first release knows only the second way.
+    "partition_assignment_strategy": (StickyPartitionAssignor, RoundRobinPartitionAssignor),
+}
 _TEND_EVERY = 0.25
 
 
@@ -58,7 +67,7 @@ def build_app(settings: Settings, owner: Owner) -> faust.App:
         broker_max_poll_records=_RECORD_BATCHES,
         # The least that Apache Kafka allows by default. A dead worker is replaced after this.
         broker_session_timeout=6.0,
-        broker_heartbeat_interval=1.0,
+        broker_heartbeat_interval=0.4,  # A rebalance pauses all until the last has heard of it.
         broker_commit_interval=1.0,
         key_serializer="raw",
         value_serializer="raw",
@@ -71,19 +80,27 @@ def build_app(settings: Settings, owner: Owner) -> faust.App:
     app.finalize()
     app.transport = _Transport(app.conf.broker_consumer, app)
     consumer: Any = app.consumer
-    inbox = Inbox(_INBOX_BYTES)
-    consumer.owner, consumer.inbox = owner, inbox
+    inboxes: dict[int, Inbox] = {}
+    consumer.owner, consumer.inboxes = owner, inboxes
+    seeking = asyncio.Lock()
+
+    async def seek() -> None:
+        async with seeking:
+            if consumer.flow_active:  # Without flow, a rebalance is about to do this.
+                await consumer.perform_seek()
+
+    async def process(inbox: Inbox) -> None:
+        while True:
+            if not await owner.process(await inbox.take()):
+                await seek()
 
     @app.agent(app.topic(topic_name(settings, EVENTS)), name="forecast")
     async def receive(batches: Any) -> None:
         async for batch in batches:
-            inbox.put(batch)
-
-    @app.task  # type: ignore[untyped-decorator]
-    async def process() -> None:
-        while True:
-            if not await owner.process(await inbox.take()) and consumer.flow_active:
-                await consumer.perform_seek()  # Without flow, a rebalance is about to do this.
+            if batch.partition not in inboxes:
+                inboxes[batch.partition] = Inbox(_INBOX_BYTES)
+                app.add_future(process(inboxes[batch.partition]))
+            inboxes[batch.partition].put(batch)
 
     @app.task  # type: ignore[untyped-decorator]
     async def tend() -> None:
@@ -95,8 +112,8 @@ def build_app(settings: Settings, owner: Owner) -> faust.App:
             ):
                 emptied_in = app.rebalancing_count
                 await owner.recover(set())  # Faust does not seek when it is assigned nothing.
-            if consumer.flow_active and not await owner.tend() and consumer.flow_active:
-                await consumer.perform_seek()
+            if consumer.flow_active and not await owner.tend():
+                await seek()
 
     return app
 
@@ -120,7 +137,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
     def _create_worker_consumer(self, transport: Any) -> Any:
         self._starts = {}
         consumer = super()._create_worker_consumer(transport)
-        for name, value in FETCH_OPTIONS.items():  # Faust has no setting for these.
+        for name, value in FETCHING.items():  # Faust has no setting for these.
             setattr(consumer, f"_{name}", value)
         return consumer
 
@@ -156,7 +173,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
 
 class _Consumer(driver.Consumer):
     owner: Owner
-    inbox: Inbox
+    inboxes: dict[int, Inbox]
 
     def _new_consumer_thread(self) -> _Thread:
         return _Thread(self, loop=self.loop, beacon=self.beacon)
@@ -165,16 +182,20 @@ class _Consumer(driver.Consumer):
         assigned = self.assignment()
         offsets = await self.owner.recover({tp.partition for tp in assigned})
         positions = {tp: offsets[tp.partition] for tp in assigned if tp.partition in offsets}
-        self.inbox.clear()  # All of it is fetched again.
+        for inbox in self.inboxes.values():
+            inbox.clear()  # All of it is fetched again.
         await self.seek_wait(positions)
         # Faust drops what lies below these. The owner decides that, and it sees the whole batch.
         return dict.fromkeys(assigned, 0)
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
         # Faust's own back-pressure pauses the partitions, and then sleeps a whole second.
-        while self.inbox.full:
+        full = {number for number, inbox in self.inboxes.items() if inbox.full}
+        wanted = {tp for tp in active_partitions or () if tp.partition not in full}
+        if not wanted:
             await asyncio.sleep(0.005)
-        return await super()._getmany(active_partitions, timeout)
+            return {}
+        return await super()._getmany(wanted, 0.02 if full else timeout)
 
     async def _add_gap(self, tp: TP, offset_from: int, offset_to: int) -> None:
         """The offsets between two of Faust's events are a batch, and no gap."""

@@ -31,6 +31,7 @@ from pipeline.worker.warm_up import warm_up
 log = logging.getLogger(__name__)
 
 _DRAIN_SECONDS, _LEAVE_SECONDS = 10.0, 5.0
+_THREADS = 2  # Compiled code takes half of the time, and more threads would wait for the GIL.
 
 
 def run_worker(settings: Settings) -> None:
@@ -60,11 +61,11 @@ async def _work(
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    with ThreadPoolExecutor(1, "engine") as thread:
+    with ThreadPoolExecutor(_THREADS, "engine") as threads:
         async with open_producer(settings) as producer:
             await check_group(producer.client, settings.prefix)
             homes = Rekeying(TopicTable(client, settings.prefix), settings.check_keys)
-            shared = (settings, client, producer, partition_counts, thread, learner, homes)
+            shared = (settings, client, producer, partition_counts, threads, learner, homes)
             partitions = Partitions(Services(*shared))
             app = build_app(settings, partitions)
 

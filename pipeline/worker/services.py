@@ -27,20 +27,22 @@ T = TypeVar("T")
 
 @dataclass(slots=True)
 class Services:
-    """The engines are used only on `thread`."""
+    """The engines work on `threads`, each on one at a time."""
 
     settings: Settings
     redis: Redis
     producer: Producer
     partition_counts: Mapping[str, int]
-    thread: Executor
+    threads: Executor
     learner: Learner
     homes: Rekeying
     stopping: bool = False
+    loading: asyncio.Lock = field(default_factory=asyncio.Lock, init=False)
+    """Held while a partition's state is read, which for a moment takes twice its memory."""
     _quiet_until: dict[str, float] = field(default_factory=dict, init=False)
 
     def call(self, function: Callable[..., T], *arguments: Any) -> Awaitable[T]:
-        return asyncio.get_running_loop().run_in_executor(self.thread, function, *arguments)
+        return asyncio.get_running_loop().run_in_executor(self.threads, function, *arguments)
 
     def call_redis(self, function: Callable[..., T], *arguments: Any) -> Awaitable[T]:
         return self.persist(lambda: asyncio.to_thread(function, *arguments))

@@ -10,7 +10,7 @@ from pipeline.worker.record_batches import Whole, as_batch
 
 
 def warm_up(config: EngineConfig) -> None:
-    Engine.warm_up(config)
+    Engine.warm_up(config, whole=True)
     partitions_of([b""], 1)
     builder = DefaultRecordBatchBuilder(2, 0, 0, -1, -1, -1, 1000)
     builder.append(0, 0, b"a", b'{"cascade_id":"a","time":0}', [])

@@ -136,4 +136,4 @@ def test_a_fit_that_fails_is_flagged_and_costs_its_cascade_only_that_refit():
     assert [(r.cascade_id, "fit-failed" in r.flags) for r in failed] == [("b", True), ("a", True)]
     assert failed[1].params["theta"] == before.params["theta"]
     assert all(r.observed <= r.final_size < 1e4 and 0 < r.n_star < 10 for r in failed)
-    assert after == replay(burst("a", 0, 8) + burst("b", 100, 5))[0][-len(after) :]
+    assert after == replay(burst("a", 0, 80, gap=0.5) + burst("b", 100, 5))[0][-len(after) :]

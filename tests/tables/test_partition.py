@@ -185,6 +185,8 @@ def test_another_layout_is_refused_untouched(tables, client):
 def test_the_first_layout_is_renumbered_so_that_its_workers_refuse_it(tables, client):
     client.hset("{test:3}:meta", mapping={"layout": 1, "epoch": 7, "offset": 9})
     assert tables.glance()[0].offset == tables.claim()[1].offset == 9
+    assert client.hget("{test:3}:meta", "layout") == b"1"
+    tables.commit(tables.claim()[1], 10, MARK, FIRST, [])
     assert client.hget("{test:3}:meta", "layout") == b"2"
 
 

@@ -53,6 +53,7 @@ class Rig:
         shared = (self.producer, counts, thread, Learner(settings, self.client), homes)
         owner = InStep(Services(settings, self.client, *shared))
         await owner.recover(set(numbers))
+        await asyncio.gather(*owner._loads)
         return owner
 
     async def write(self, *values, partition=0, key=b"a"):
@@ -97,7 +98,7 @@ def run(services, redis_client, monkeypatch):
     """Run a scenario on a Rig. The topics have one partition, unless more are asked for."""
     monkeypatch.setattr(ownership, "_FENCED_PAUSE", 0)
     monkeypatch.setattr(offsets, "_LOOKS", 1)
-    Engine.warm_up(services.engine())
+    Engine.warm_up(services.engine(), whole=True)
 
     def run(scenario, partitions=1):
         async def main():

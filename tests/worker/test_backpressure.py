@@ -27,36 +27,23 @@ def take(inbox):
     return asyncio.run(inbox.take())
 
 
-def test_a_turn_takes_all_that_has_come_for_its_partition():
-    inbox, rng = Inbox(10**9), np.random.default_rng(0)
-    expected, ends = {0: [], 1: [], 2: []}, dict.fromkeys(range(3), 0)
-    for partition in [2, 0, 1, *rng.integers(3, size=40).tolist()]:
-        steps = rng.integers(1, 3, size=rng.integers(6))
-        offsets = (ends[partition] + np.cumsum([0, *steps])).tolist()
-        inbox.put(fetched(partition, ends[partition], offsets))
-        expected[partition] += [
-            (r.offset, r.timestamp, r.key, r.value) for r in map(Record, offsets)
-        ]
-        ends[partition] = offsets[-1] + 1
-    for partition in (2, 0, 1):
-        batch = take(inbox)
-        assert (batch.partition, batch.start, batch.end) == (partition, 0, ends[partition])
-        assert messages(batch) == expected[partition]
+def test_a_turn_takes_all_that_has_come():
+    inbox, rng, expected, end = Inbox(10**9), np.random.default_rng(0), [], 0
+    for _ in range(20):
+        offsets = (end + np.cumsum([0, *rng.integers(1, 3, size=rng.integers(6))])).tolist()
+        inbox.put(fetched(2, end, offsets))
+        expected += [(r.offset, r.timestamp, r.key, r.value) for r in map(Record, offsets)]
+        end = offsets[-1] + 1
+    batch = take(inbox)
+    assert (batch.partition, batch.start, batch.end, messages(batch)) == (2, 0, end, expected)
 
 
-def test_a_seek_or_a_jump_stays_visible_and_waits_for_the_next_round():
+def test_a_seek_or_a_jump_stays_visible_and_waits_for_the_next_turn():
     inbox = Inbox(10**9)
     for start, offsets in ((0, [0, 1]), (0, [0, 1, 2]), (3, [9, 10]), (11, [11]), (20, [20])):
         inbox.put(fetched(0, start, offsets))
-    inbox.put(fetched(1, 5, [5]))
-    taken = [take(inbox) for _ in range(5)]
-    assert [(b.partition, b.start, b.offsets.tolist()) for b in taken] == [
-        (0, 0, [0, 1]),
-        (1, 5, [5]),
-        (0, 0, [0, 1, 2]),
-        (0, 3, [9, 10, 11]),
-        (0, 20, [20]),
-    ]
+    taken = [(batch.start, batch.offsets.tolist()) for batch in (take(inbox) for _ in range(4))]
+    assert taken == [(0, [0, 1]), (0, [0, 1, 2]), (3, [9, 10, 11]), (20, [20])]
 
 
 def test_it_is_full_until_taken_or_cleared_even_of_empty_messages():

@@ -11,7 +11,7 @@ from faust.tables.recovery import Recovery
 from faust.transport.drivers.aiokafka import AIOKafkaConsumerThread as Thread
 from faust.transport.drivers.aiokafka import Consumer
 
-from pipeline.kafka.topics import FETCH_OPTIONS
+from pipeline.worker.faust_app import FETCHING
 
 REVIEWED = {
     faust.App._create_directories: "11b6b0b7",
@@ -45,6 +45,6 @@ def test_the_faust_code_that_is_overridden_or_relied_on_is_unchanged(method):
     assert digest(method) == REVIEWED[method]
 
 
-@pytest.mark.parametrize("option", FETCH_OPTIONS)
+@pytest.mark.parametrize("option", FETCHING)
 def test_aiokafka_reads_each_fetch_option_from_its_attribute_when_it_starts(option):
-    assert f"{option}=self._{option}" in inspect.getsource(AIOKafkaConsumer.start)
+    assert f"=self._{option}" in inspect.getsource(AIOKafkaConsumer.start)

@@ -174,10 +174,10 @@ def test_two_workers_share_the_partitions_and_one_takes_over_when_the_other_stop
 
     def owned(worker):
         said = [line for line in worker.output().splitlines() if "Owning" in line]
-        return said and said[-1].partition("partitions ")[2][:10]
+        return said[-1].partition("partitions ")[2].split(", with")[0].split(", ") if said else []
 
     workers = first, second = start_hawkes("worker"), start_hawkes("worker")
-    wait_for(lambda: {str(owned(w)) for w in workers} == {"0, 2, with", "1, 3, with"}, *workers)
+    wait_for(lambda: sorted(owned(first)[:2] + owned(second)[:2]) == [*"0123"], *workers)
     asyncio.run(produce(lines[:half]))
     wait_for_messages(half, *workers)
     assert all(offsets(redis_client, services.prefix))

@@ -1,0 +1,39 @@
+"""`hawkes compile`: fills Numba's cache, by running each kind of work once on a made-up log."""
+
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+
+from pipeline.errors import UserError
+
+_WORKER = """
+from pipeline.settings import Settings
+from pipeline.worker.warm_up import warm_up
+warm_up(Settings().engine())
+"""
+
+
+def compile_all() -> None:
+    print("Compiling the model. This takes a minute or two, and is done once.", file=sys.stderr)
+    # Away from any hawkes.toml or checkout, and in two processes, as the compiler uses one core.
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as threads:
+
+        def python(*arguments: str) -> None:
+            command = [sys.executable, *arguments]
+            done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+            if done.returncode:
+                raise UserError(f"compiling failed: {done.stderr.strip()}")
+
+        def hawkes(*lines: str) -> None:
+            for line in lines:
+                python("-m", "pipeline", *line.split())
+
+        worker = threads.submit(python, "-c", _WORKER if sys.platform != "win32" else "")
+        hawkes("simulate --posts 1500 --output log.csv")
+        with open(f"{folder}/one.csv", "w") as one:
+            one.write("time,followers\n" + "".join(f"{n * n},{900 - n}\n" for n in range(30)))
+        hawkes("fit one.csv --background", "fit one.csv --method paper", "fit one.csv")
+        worker.result()
+        hawkes("train log.csv --complete --output model.json")
+        hawkes("replay log.csv --model model.json --output records.jsonl")
