@@ -53,7 +53,7 @@ def command_lines():
     lists = [one.get("command", []) for one in SERVICES.values()]
     lists += [pod["containers"][0]["args"] for pod in pods]
     lists += map(json.loads, re.findall(r"^CMD (.*)", TEXT, re.MULTILINE))
-    text = "\n".join([*map(" ".join, lists), (DEPLOY / "warm.sh").read_text()])
+    text = "\n".join(map(" ".join, lists))
     lines = re.findall(r"(?<![\w/])hawkes ([a-z][^|>\n]*)", text)
     return sorted({*lines, *re.findall(r"(?:^|`)hawkes ([a-z][^`#\n]*)", TEXT, re.MULTILINE)})
 
