@@ -8,6 +8,7 @@ NAMES = (
     "refits",
     "per_event",
     "library",
+    "multivariate",
     "reading",
     "throughput",
     "latency",

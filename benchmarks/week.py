@@ -53,7 +53,9 @@ def _sizes(settings: Settings, up: int, folder: Path) -> str:
         memory = {"dashboard": up, "Redis": client.info()["process_id"]}
     for process in Path("/proc").glob("[0-9]*"):
         try:
-            if (process / "cmdline").read_bytes().endswith(b"pipeline\0worker\0"):
+            line, known = ((process / name).read_bytes() for name in ("cmdline", "environ"))
+            is_worker = line.endswith(b"pipeline\0worker\0") and not line.startswith(b"/bin/sh")
+            if is_worker and settings.kafka.encode() in known:
                 memory["worker"] = int(process.name)
         except OSError:
             continue

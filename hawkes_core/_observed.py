@@ -67,7 +67,10 @@ def observed(
 def observed_by(
     process: Hawkes, times: ArrayLike, marks: ArrayLike | None, observe: float | None
 ) -> Observed:
-    return observed(times, marks, observe, None if process._is_cascade else process.start)
+    seen = observed(times, marks, observe, None if process._is_cascade else process.start)
+    if process.population is not None and len(seen.ages) > process.population:
+        raise ValueError(f"{len(seen.ages):,} events exceed the population, {process.population:g}")
+    return seen
 
 
 def strengths(process: Hawkes, seen: Observed) -> Floats:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hawkes_core._numerics.jit import Floats, vectorised
 from hawkes_core._numerics.mixture import (
@@ -17,7 +18,7 @@ from hawkes_core._numerics.mixture import (
     fill_decay,
     fill_masses,
 )
-from hawkes_core.kernels import Etas, Exponential, Kernel, PowerLaw
+from hawkes_core.kernels import Etas, Exponential, Histogram, Kernel, PowerLaw
 
 _FEW_PAIRS = 1_000_000
 
@@ -47,11 +48,18 @@ def as_mixture(kernel: Kernel, span: float) -> Mixture | None:
     return None
 
 
-def earlier(kernel: Kernel, ages: Floats, weights: Floats, at: Floats) -> tuple[Floats, Floats]:
-    """Σ weight·shape over the events before each age in `at`, and the same of its integral."""
+def earlier(
+    kernel: Kernel, ages: Floats, weights: Floats, at: Floats, quick: bool = False
+) -> tuple[Floats, Floats]:
+    """Σ weight·shape over the events before each age in `at`, and the same of its integral.
+
+    With `quick`, the mixture serves for few events too.
+    """
     whole = float(kernel.tail(np.zeros(1))[0])
-    mixture = as_mixture(kernel, at.max(initial=0.0))
-    if mixture and len(ages) * len(at) > _FEW_PAIRS:
+    mixture, many = as_mixture(kernel, at.max(initial=0.0)), len(ages) * len(at) > _FEW_PAIRS
+    if isinstance(kernel, Histogram) and many:
+        return _by_bins(kernel, ages, weights, at)
+    if mixture and (many or quick):
         order, (code, c, theta, unit) = np.argsort(at, kind="stable"), mixture
         sums = np.empty((2, len(at)))
         sums[:, order] = _forwards(code, c, theta, ages / unit, weights * whole, at[order] / unit)
@@ -64,19 +72,68 @@ def earlier(kernel: Kernel, ages: Floats, weights: Floats, at: Floats) -> tuple[
     return rates, spent
 
 
-def offspring(kernel: Kernel, ages: Floats, weights: Floats, inverse_rates: Floats) -> Floats:
-    """Rows of each event's expected children and descendants, given 1/λ at every event."""
+def _by_bins(kernel: Histogram, ages: Floats, weights: Floats, at: Floats) -> tuple[Floats, Floats]:
+    """The shape is a sum of steps, one at each edge."""
+    totals, moments = (np.append(0.0, np.cumsum(one)) for one in (weights, weights * ages))
+    rates, spent = np.zeros((2, len(at)))
+    for edge, rise in zip(kernel.edges, np.diff(kernel._heights, prepend=0, append=0), strict=True):
+        beyond = ages.searchsorted(at - edge, "left")
+        # A delay that rounds onto an edge falls where `shape` puts it.
+        while (more := at - np.append(ages, np.inf)[beyond] > edge).any():
+            beyond += more
+        while (fewer := at - np.append(-np.inf, ages)[beyond] <= edge).any():
+            beyond -= fewer
+        rates += rise * totals[beyond]
+        spent += rise * ((at - edge) * totals[beyond] - moments[beyond])
+    return np.maximum(rates, 0.0), spent
+
+
+def offspring(
+    kernel: Kernel, ages: Floats, weights: Floats, inverse_rates: Floats, codes: NDArray[np.int64]
+) -> Floats:
+    """Rows of each event's expected children and descendants, given 1/λ at every event.
+
+    `weights` is [event, the kind that it excites], and `codes` are the events' own kinds.
+    """
     mixture = as_mixture(kernel, ages.max(initial=0.0))
     if mixture and len(ages) ** 2 > _FEW_PAIRS:
         code, c, theta, unit = mixture
         scaled = weights * kernel.tail(np.zeros(1))[0] / unit
-        return _backwards(code, c, theta, ages / unit, scaled, inverse_rates)
-    found = np.zeros((2, len(ages)))
+        return _backwards(code, c, theta, ages / unit, scaled, inverse_rates, codes)
+    found, reach = np.zeros((2, len(ages))), 1.001 * getattr(kernel, "edges", [np.inf])[-1]
     for j in reversed(range(len(ages))):
-        later = slice(ages.searchsorted(ages[j], "right"), None)
-        chances = weights[j] * kernel.shape(ages[later] - ages[j]) * inverse_rates[later]
+        later = slice(*ages.searchsorted([ages[j], ages[j] + reach], "right"))
+        chances = weights[j, codes[later]] * kernel.shape(ages[later] - ages[j])
+        chances *= inverse_rates[later]
         found[:, j] = chances.sum(), chances @ (1 + found[1, later])
     return found
+
+
+def likeliest(
+    kernel: Kernel, ages: Floats, weights: Floats, rows: NDArray[np.int64], base: Floats
+) -> tuple[NDArray[np.int64], Floats]:
+    """For these events, the earlier one that adds most to the rate, or -1 for `base`; and how much.
+
+    Under a shape that never rises, an event can beat a later one only by being stronger.
+    """
+    stack: list[int] = []
+    stronger, values = [], weights.tolist()
+    for j, weight in enumerate(values):
+        while stack and values[stack[-1]] <= weight and not isinstance(kernel, Histogram):
+            stack.pop()
+        stronger.append(stack[-1] if stack else -1)
+        stack.append(j)
+    links, parent, best = np.array(stronger, np.int64), np.full(len(rows), -1), base.copy()
+    own, most = np.arange(len(rows)), weights.max(initial=0.0)
+    candidates = ages.searchsorted(ages[rows], "left") - 1
+    while (alive := candidates >= 0).any():
+        own, candidates = own[alive], candidates[alive]
+        delays = ages[rows[own]] - ages[candidates]
+        rates = weights[candidates] * kernel.shape(delays)
+        wins = rates > best[own]
+        parent[own[wins]], best[own[wins]] = candidates[wins], rates[wins]
+        candidates = np.where(most * kernel._ceiling(delays) > best[own], links[candidates], -1)
+    return parent, best
 
 
 @vectorised
@@ -105,24 +162,32 @@ def _forwards(
 
 @vectorised
 def _backwards(
-    code: int, c: float, theta: float, ages: Floats, weights: Floats, inverse_rates: Floats
+    code: int,
+    c: float,
+    theta: float,
+    ages: Floats,
+    weights: Floats,
+    inverse_rates: Floats,
+    codes: NDArray[np.int64],
 ) -> Floats:
-    masses, state, decay = np.empty(TERMS), np.zeros((2, TERMS)), np.empty(TERMS)
+    kinds = weights.shape[1]
+    masses, state, decay = np.empty(TERMS), np.zeros((2, kinds, TERMS)), np.empty(TERMS)
     fill_masses(code, c, theta, masses)
-    found = np.zeros((2, len(ages)))
-    direct = indirect = children = descendants = 0.0  # Tied events wait in the first two.
+    found, sums = np.zeros((2, len(ages))), np.zeros((2, kinds))
+    waiting = np.zeros((2, kinds))  # Tied events join the state when time moves on.
     for j in range(len(ages) - 1, -1, -1):
-        if j + 1 < len(ages) and ages[j] < ages[j + 1]:
+        moved = j + 1 < len(ages) and ages[j] < ages[j + 1]
+        if moved:
             fill_decay(ages[j + 1] - ages[j], theta, decay)
-            children = descendants = 0.0
-            for k in range(TERMS):
-                height = masses[k] * (RATES[k] if k < OWN else theta)
-                state[0, k] = (state[0, k] + direct) * decay[k]
-                state[1, k] = (state[1, k] + indirect) * decay[k]
-                children += height * state[0, k]
-                descendants += height * state[1, k]
-            direct = indirect = 0.0
-        found[0, j], found[1, j] = weights[j] * children, weights[j] * descendants
-        direct += inverse_rates[j]
-        indirect += inverse_rates[j] * (1.0 + found[1, j])
+        for row in range(2):
+            for i in range(kinds):
+                if moved:
+                    total, more = 0.0, waiting[row, i]
+                    for k in range(TERMS):
+                        state[row, i, k] = (state[row, i, k] + more) * decay[k] + 1e-200
+                        total += masses[k] * (RATES[k] if k < OWN else theta) * state[row, i, k]
+                    sums[row, i], waiting[row, i] = total, 0.0
+                found[row, j] += weights[j, i] * sums[row, i]
+        waiting[0, codes[j]] += inverse_rates[j]
+        waiting[1, codes[j]] += inverse_rates[j] * (1.0 + found[1, j])
     return found

@@ -33,9 +33,12 @@ class Fit:
     n_star_interval: tuple[float, float] | None
     final_size_interval: tuple[float, float] | None
     flags: tuple[str, ...]
-    """Any of "supercritical", "unmarked", "not-converged", "on-bound" and "fit-failed"."""
+    """Any of "supercritical", "unmarked", "not-converged", "on-bound", "fit-failed",
+    "population-unidentified" and "shocks-unidentified"."""
     _seen: list[Observed] = field(repr=False, compare=False)
     _horizon: float = field(default=math.inf, repr=False)
+    _errors: dict[str, float] | None = field(default=None, repr=False, compare=False)
+    _fitted: int | None = field(default=None, repr=False)
 
     @property
     def kernel(self) -> Kernel:
@@ -44,7 +47,7 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion. Of fits to the same events by maximum likelihood, the lowest wins."""
-        return 2 * len(self._free) - 2 * self.log_likelihood
+        return 2 * (self._fitted or len(self._free)) - 2 * self.log_likelihood
 
     @cached_property
     def standard_errors(self) -> dict[str, float]:
@@ -52,8 +55,8 @@ class Fit:
 
         They are NaN where it has no peak, and mean little on a bound. "bayes" has none.
         """
-        if self.n_star_interval is not None:
-            return {}
+        if self.n_star_interval is not None or self._errors:
+            return self._errors or {}
         values, slopes, moves = _parameters(self.process), [], []
         for name in self._free:
             low, high = values[name] * (1 - 1e-5), values[name] * (1 + 1e-5) or 1e-7

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hawkes_core import _backgrounds, _times
+from hawkes_core import _times
+from hawkes_core._conditional import background_at
 from hawkes_core._numerics.jit import Floats
-from hawkes_core._observed import causes, observed_by, strengths
-from hawkes_core._sums import earlier, offspring
-from hawkes_core.kernels import Kernel
-from hawkes_core.processes import Model, _as_process
+from hawkes_core._observed import Observed, causes, observed_by, strengths
+from hawkes_core._sums import earlier, likeliest, offspring
+from hawkes_core.multivariate import _events
+from hawkes_core.multivariate.process import Multivariate
+from hawkes_core.processes import Hawkes, Model, _as_process
 from hawkes_core.rates import compensator
 
 
@@ -37,25 +39,25 @@ class GoodnessOfFit(NamedTuple):
     """Of the Kolmogorov–Smirnov test. It is too kind to a process fitted on the same events."""
 
 
-def attribute(model: Model, times: ArrayLike, marks: ArrayLike | None = None) -> Attribution:
+def attribute(
+    model: Model | Multivariate, times: ArrayLike, marks: ArrayLike | None = None
+) -> Attribution:
     """The branching structure: j is i's parent with the probability φ_j(t_i − t_j)/λ(t_i)."""
-    process = _as_process(model)
-    seen = observed_by(process, times, marks, None)
-    ages, weights, kernel = causes(process, seen), strengths(process, seen), process.kernel
-    base = _backgrounds.rate(process.background, seen.ages)
-    rates = base + earlier(kernel, ages, weights, ages)[0]
-    inverse = np.divide(1.0, rates, out=np.zeros(len(rates)), where=rates > 1e-300)
-    parent, best = _likeliest(kernel, ages, weights, base)
-    children, descendants = offspring(kernel, ages, weights, inverse)
+    if isinstance(model, Multivariate):
+        seen, _ = events = _events.events_of(model, times, marks)
+        parent, best, inverse, (children, descendants) = _events.branching(model, events)
+    else:
+        seen = observed_by(process := _as_process(model), times, marks, None)
+        parent, best, inverse, (children, descendants) = _branching(process, seen)
     probability = np.where(inverse > 0, np.minimum(best * inverse, 1.0), 1.0)
     given = np.argsort(seen.rows)
-    columns = (probability, children, descendants, descendants / max(len(ages) - 1, 1))
+    columns = (probability, children, descendants, descendants / max(len(parent) - 1, 1))
     parents = np.where(parent < 0, -1, seen.rows[parent])[given]
     return Attribution(parents, *(column[given] for column in columns))
 
 
 def goodness_of_fit(
-    model: Model,
+    model: Model | Multivariate,
     times: ArrayLike,
     marks: ArrayLike | None = None,
     *,
@@ -70,38 +72,32 @@ def goodness_of_fit(
     """
     from scipy.stats import kstest
 
-    process = _as_process(model)
-    seen = observed_by(process, times, marks, observe)
+    if isinstance(model, Multivariate):
+        seen, codes = _events.events_of(model, times, marks, observe)
+    else:
+        seen = observed_by(process := _as_process(model), times, marks, observe)
     if not 0 <= (resolution := _times.duration(resolution, "resolution")) < np.inf:
         raise ValueError(f"resolution must be finite and zero or more, not {resolution}")
     if len(seen.ages) < 2:
         raise ValueError("a test needs at least two events")
     moves = np.random.default_rng(seed).uniform(0, resolution, len(seen.ages))
-    moves[: process._is_cascade] = 0.0
-    moved = seen.origin + seen.ages + moves
-    rescaled = compensator(process, moved, seen.marks, at=np.sort(moved))
-    gaps = np.maximum(np.diff(rescaled, prepend=0.0), 0.0)[process._is_cascade :]
+    if isinstance(model, Multivariate):
+        moved, kinds = seen.origin + seen.ages + moves, np.array(model.kinds)[codes]
+        gaps = _events.rescaled_gaps(model, _events.events_of(model, moved, kinds))
+    else:
+        moves[: process._is_cascade] = 0.0
+        moved = seen.origin + seen.ages + moves
+        rescaled = compensator(process, moved, seen.marks, at=np.sort(moved))
+        gaps = np.maximum(np.diff(rescaled, prepend=0.0), 0.0)[process._is_cascade :]
     test = kstest(gaps, "expon")
     return GoodnessOfFit(gaps, float(test.statistic), float(test.pvalue))
 
 
-def _likeliest(
-    kernel: Kernel, ages: Floats, weights: Floats, base: Floats
-) -> tuple[NDArray[np.int64], Floats]:
-    """An event can beat a later one only by being stronger, so few are candidates."""
-    stack: list[int] = []
-    stronger, values = [], weights.tolist()
-    for j, weight in enumerate(values):
-        while stack and values[stack[-1]] <= weight:
-            stack.pop()
-        stronger.append(stack[-1] if stack else -1)
-        stack.append(j)
-    links, parent, best = np.array(stronger, np.int64), np.full(len(ages), -1), base.copy()
-    rows, candidates = np.arange(len(ages)), ages.searchsorted(ages, "left") - 1
-    while (alive := candidates >= 0).any():
-        rows, candidates = rows[alive], candidates[alive]
-        rates = weights[candidates] * kernel.shape(ages[rows] - ages[candidates])
-        wins = rates > best[rows]
-        parent[rows[wins]], best[rows[wins]] = candidates[wins], rates[wins]
-        candidates = links[candidates]
-    return parent, best
+def _branching(process: Hawkes, seen: Observed) -> tuple[NDArray[np.int64], Floats, Floats, Floats]:
+    """A finite population scales every cause alike, so it plays no part."""
+    ages, weights, kernel = causes(process, seen), strengths(process, seen), process.kernel
+    base, rows = background_at(process, seen, seen.ages)[0], np.arange(len(ages))
+    rates = base + earlier(kernel, ages, weights, ages)[0]
+    inverse = np.divide(1.0, rates, out=np.zeros(len(rates)), where=rates > 1e-300)
+    found = offspring(kernel, ages, weights[:, None], inverse, 0 * rows)
+    return *likeliest(kernel, ages, weights, rows, base), inverse, found

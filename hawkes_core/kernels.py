@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -24,7 +25,7 @@ class Kernel(ABC):
     beta: float
 
     def __post_init__(self) -> None:
-        for field in fields(self):
+        for field in fields(self)[: 2 if isinstance(self, Histogram) else None]:
             value, may_be_zero = getattr(self, field.name), field.name in ("kappa", "beta")
             if isinstance(value, np.timedelta64) or hasattr(value, "total_seconds"):
                 raise ValueError(f"{field.name} must be a number, not {value!r}")
@@ -79,6 +80,10 @@ class Kernel(ABC):
     @staticmethod
     def _usual_marks() -> Pareto:
         return Pareto()
+
+    def _ceiling(self, tau: Floats) -> Floats:
+        """The most that the shape reaches from `tau` on."""
+        return self.shape(tau)
 
     def _delay(self, tails: Floats) -> Floats:
         """The inverse of `tail`, by bisection on the log scale."""
@@ -143,3 +148,49 @@ class Exponential(Kernel):
 
     def _delay(self, tails: Floats) -> Floats:
         return -np.log(tails) / self.theta
+
+
+@dataclass(frozen=True)
+class Histogram(Kernel):
+    """φ_m(τ) = κ·m^β times a density that is level within each bin, and may rise as well as fall.
+
+    The `edges` rise from 0. The `shares` of the children in each bin are scaled to add up to 1.
+    """
+
+    edges: Sequence[float] | Floats
+    shares: Sequence[float] | Floats
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        edges, shares = _times.durations(self.edges, "edges"), _times.numbers(self.shares, "shares")
+        rising = edges.ndim == 1 and len(edges) > 1 and (np.diff(edges) > 0).all()
+        if not (rising and edges[0] == 0 and edges[-1] < math.inf):
+            raise ValueError("edges must be finite, and rise from 0")
+        if shares.shape != edges[1:].shape or (shares < 0).any() or not 0 < shares.sum() < math.inf:
+            raise ValueError("each bin needs a finite share, none negative and not all zero")
+        object.__setattr__(self, "edges", tuple(edges.tolist()))
+        object.__setattr__(self, "shares", tuple((shares / shares.sum()).tolist()))
+
+    def shape(self, tau: Floats) -> Floats:
+        return self._by_bin(self._heights, tau)
+
+    def tail(self, tau: Floats) -> Floats:
+        return np.interp(tau, self.edges, self._tails)
+
+    @property
+    def _heights(self) -> Floats:
+        return np.divide(self.shares, np.diff(self.edges))
+
+    @property
+    def _tails(self) -> Floats:
+        return np.append(np.cumsum(self.shares[::-1])[::-1], 0.0)
+
+    def _by_bin(self, values: Floats, tau: Floats) -> Floats:
+        """A bin holds its upper edge, and the first holds zero too."""
+        return np.asarray(np.append(values, 0.0)[np.searchsorted(self.edges[1:], tau)])
+
+    def _ceiling(self, tau: Floats) -> Floats:
+        return self._by_bin(np.maximum.accumulate(self._heights[::-1])[::-1], tau)
+
+    def _delay(self, tails: Floats) -> Floats:
+        return np.interp(-tails, -self._tails, self.edges)

@@ -3,6 +3,7 @@
 Each function draws on a figure of its own, or on the `figure` or subfigure that it is given.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -22,12 +23,13 @@ from hawkes_core._observed import Observed, observed, observed_by
 from hawkes_core._online.forecast import share_ahead
 from hawkes_core.fits import Fit
 from hawkes_core.interpretation import attribute, goodness_of_fit
-from hawkes_core.kernels import Etas, Kernel
+from hawkes_core.kernels import Etas, Histogram, Kernel
+from hawkes_core.multivariate.fitting import MultivariateFit
 from hawkes_core.processes import Model, _as_process
 from hawkes_core.rates import compensator, counts, intensity
 from hawkes_core.simulation import _generations, simulate_continuation
 
-__all__ = ["events", "forecast", "kernel", "qq", "tree"]
+__all__ = ["events", "forecast", "histogram", "influence", "kernel", "qq", "tree"]
 
 _BLUE, _ORANGE, _GREY = "#1f66a8", "#d9711a", "#8a8f98"
 
@@ -46,6 +48,50 @@ def kernel(
     which = "An event" if mark is None else f"An event with the mark {mark:,.6g}"
     title = f"{which} has {float(kernel.children_after(0.0, mark)):,.3g} children on average"
     axes.set(title=title, xlabel="Time since the event, τ", ylabel="φ(τ)", xlim=0, ylim=0)
+    return figure
+
+
+def histogram(fit: Fit, *beside: Fit, figure: Any = None) -> Figure:
+    """A fitted histogram with its 80% intervals, beside other fits to the same events."""
+    if not isinstance(own := fit.kernel, Histogram):
+        raise ValueError("the first fit must have kernel='histogram'")
+    edges, heights = np.array(own.edges), fit.n_star * own._heights
+    errors = np.array([fit.standard_errors[f"bin_{k}"] for k in range(len(heights))])
+    errors *= 1.2816 * fit.n_star / max(own.kappa, 1e-300) / np.diff(edges)
+    edges[0] = edges[1] / 3
+    floor = 0.3 * min(heights[heights > errors / 10].min(initial=math.inf), heights.max() or 1.0)
+    figure, (axes,) = _panels(figure, 1)
+    band = {"baseline": np.maximum(heights - errors, floor), "fill": True, "alpha": 0.2}
+    axes.stairs(np.maximum(heights + errors, floor), edges, color=_BLUE, **band)
+    axes.stairs(heights, edges, baseline=None, color=_BLUE, label=f"Histogram, n* {fit.n_star:.2f}")
+    tau = np.geomspace(edges[0], edges[-1], 300)
+    for other, colour in zip(beside, itertools.cycle((_ORANGE, _GREY))):
+        rates = other.n_star * other.kernel.shape(tau) / other.kernel.tail(np.zeros(1))
+        name = type(other.kernel).__name__.replace("PowerLaw", "Power law")
+        axes.plot(tau, rates, "--", color=colour, label=f"{name}, n* {other.n_star:.2f}")
+    axes.set(
+        xscale="log", yscale="log", ylim=(floor, None), title="The kernel with no assumed shape"
+    )
+    axes.set(xlabel="Time since the event, τ", ylabel="Rate that it adds")
+    axes.legend(frameon=False)
+    return figure
+
+
+def influence(fit: MultivariateFit, *, figure: Any = None) -> Figure:
+    """A heat map: the share of each column's events that trace back to each row."""
+    found, count = fit.influence(), len(fit.kinds)
+    side = min(3.0 + 0.75 * count, 14.0)
+    figure = figure or Figure(figsize=(side + 1.5, side), layout="constrained")
+    axes = figure.subplots()
+    image = axes.imshow(100 * found.share, cmap="Blues", vmin=0, vmax=100)
+    for (i, j), share in np.ndenumerate(found.share if count <= 15 else found.share[:0]):
+        text = f"{share:.0%}\n{100 * found.low[i, j]:.0f}–{100 * found.high[i, j]:.0f}"
+        axes.text(j, i, text, ha="center", va="center", size=9, color="wk"[bool(share < 0.6)])
+    names = [name if len(name) <= 24 else f"{name[:23]}…" for name in map(str, fit.kinds)]
+    axes.set_xticks(range(count), names, rotation=35, ha="right", parse_math=False)
+    axes.set_yticks(range(count), names, parse_math=False)
+    axes.set(xlabel="The events of", ylabel="trace back to", title="Shares, with 80% intervals")
+    figure.colorbar(image, ax=axes, format="%d%%", shrink=0.7)
     return figure
 
 

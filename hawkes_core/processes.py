@@ -1,18 +1,19 @@
 """Point processes: a background rate, and a kernel by which each event adds to it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from hawkes_core import _times
 from hawkes_core._numerics.jit import Floats
 from hawkes_core.kernels import Exponential, Kernel
 from hawkes_core.marks import Pareto
 
+DAY, HOURS = 86400.0, 24
 _NO_KERNEL = Exponential(0.0, 0.0, 1.0)
 
 
@@ -32,7 +33,52 @@ class Decaying:
         return self.mu + (self.initial - self.mu) * np.exp(-self.decay * _times.durations(t, "t"))
 
 
-Background = float | Callable[[Floats], Floats]
+@dataclass(frozen=True)
+class Daily:
+    """A background that repeats: it has each of the `rates` in turn, for equal parts of a day."""
+
+    rates: Sequence[float]
+    period: float = DAY
+    """The length of a day, in the process's unit of time."""
+    offset: float = 0.0
+    """How far into a day the process starts."""
+
+    def __post_init__(self) -> None:
+        rates = _times.numbers(self.rates, "rates")
+        if rates.ndim != 1 or not len(rates) or not ((rates >= 0) & (rates < math.inf)).all():
+            raise ValueError("rates must be a sequence of finite numbers, none of them negative")
+        object.__setattr__(self, "rates", tuple(rates.tolist()))
+        for name in ("period", "offset"):
+            object.__setattr__(self, name, _times.duration(getattr(self, name), name))
+        if not (0 < self.period < math.inf and math.isfinite(self.offset)):
+            raise ValueError("period must be above zero, and both it and offset finite")
+
+    def __call__(self, t: Floats) -> Floats:
+        return np.asarray(np.array(self.rates)[self._parts(_times.durations(t, "t"))])
+
+    def _parts(self, ages: Floats) -> NDArray[np.int64]:
+        count = len(self.rates)
+        return np.floor((ages + self.offset) * (count / self.period)).astype(np.int64) % count
+
+
+@dataclass(frozen=True)
+class ShotNoise:
+    """The random background μ + Σ size·decay·exp(−decay·(t − s)), over shocks at unseen times s.
+
+    Shocks come at `rate` from the start on, and each sends `size` immigrants on average.
+    """
+
+    mu: float
+    rate: float
+    size: float
+    decay: float
+
+    def __post_init__(self) -> None:
+        if not (all(0 <= value < math.inf for value in vars(self).values()) and self.decay > 0):
+            raise ValueError(f"the values must be finite and not negative, nor decay zero: {self}")
+
+
+Background = float | Callable[[Floats], Floats] | ShotNoise
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +91,28 @@ class Hawkes:
 
     kernel: Kernel
     background: Background = 0.0
-    """A constant μ, a `Decaying`, or any function from an array of times to rates."""
+    """A constant μ, `Decaying`, `Daily`, `ShotNoise`, or a function from times to rates."""
     marks: Pareto | ArrayLike | None = None
     """Their law, or a sample to draw them from. By default, the tutorial's Pareto."""
     rho: float | None = None
     """A cascade's original has this many direct children on average, whatever its mark."""
     start: float = 0.0
+    population: float | None = None
+    """HawkesN: a cascade's intensity is multiplied by 1 − N(t)/population, the share still left."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
             raise TypeError(f"kernel must be a Kernel, such as PowerLaw(...), not {self.kernel!r}")
-        if not (callable(self.background) or 0 <= self.background < math.inf):
+        if self.population is not None and not (
+            self._is_cascade and 1 <= self.population < math.inf
+        ):
+            raise ValueError(
+                "population must be finite and at least 1, in a process with no background"
+            )
+        background = self.background
+        if not (
+            callable(background) or isinstance(background, ShotNoise) or 0 <= background < math.inf
+        ):
             raise ValueError(f"background must be finite and zero or more, not {self.background}")
         if self.rho is not None and not (self._is_cascade and 0 <= self.rho < math.inf):
             raise ValueError("rho must be finite and zero or more, in a process with no background")
@@ -93,7 +150,7 @@ class Poisson(Hawkes):
     """A process with no memory: homogeneous for a constant rate, and otherwise not."""
 
     def __init__(self, rate: Background, start: float = 0.0) -> None:
-        if not (callable(rate) or rate > 0):
+        if not (callable(rate) or isinstance(rate, ShotNoise) or rate > 0):
             raise ValueError(f"rate must be above zero, or a function of time, not {rate}")
         super().__init__(_NO_KERNEL, rate, start=start)
 

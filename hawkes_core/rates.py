@@ -9,12 +9,15 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hawkes_core import _backgrounds, _times
+from hawkes_core import _times
+from hawkes_core._conditional import rates_at
 from hawkes_core._numerics.jit import Floats
-from hawkes_core._observed import observed, observed_by, strengths
-from hawkes_core._sums import earlier
+from hawkes_core._observed import Observed, observed, observed_by, strengths
 from hawkes_core.kernels import Kernel
-from hawkes_core.processes import Model, _as_process
+from hawkes_core.multivariate import _events
+from hawkes_core.multivariate.process import Multivariate
+from hawkes_core.processes import Hawkes, Model, _as_process
+from hawkes_core.simulation._draws import draw_logs, strengths_of
 
 
 def counts(times: ArrayLike, *, at: ArrayLike) -> NDArray[np.intp]:
@@ -23,14 +26,14 @@ def counts(times: ArrayLike, *, at: ArrayLike) -> NDArray[np.intp]:
 
 
 def intensity(
-    model: Model, times: ArrayLike, marks: ArrayLike | None = None, *, at: ArrayLike
+    model: Model | Multivariate, times: ArrayLike, marks: ArrayLike | None = None, *, at: ArrayLike
 ) -> Floats:
     """λ(t) = λ₀(t) + Σ_{t_i < t} φ_{m_i}(t − t_i)."""
     return _at(model, times, marks, at, integrated=False)
 
 
 def compensator(
-    model: Model, times: ArrayLike, marks: ArrayLike | None = None, *, at: ArrayLike
+    model: Model | Multivariate, times: ArrayLike, marks: ArrayLike | None = None, *, at: ArrayLike
 ) -> Floats:
     """Λ(t): the integral of λ from the start, which is the count of events expected by then."""
     return _at(model, times, marks, at, integrated=True)
@@ -60,8 +63,11 @@ def expected_final_size(
     """A cascade's n + A1/(1 − n*). It is infinite from n* = 1 up, and with a background.
 
     By default n* is the process's; for a bare kernel and no marks, that with every mark 1.
+    In a finite population it is the mean of `final_sizes`.
     """
     process = _as_process(model)
+    if process.population is not None:
+        return float(final_sizes(process, times, marks, observe=observe, seed=0).mean())
     if n_star is None:
         unmarked = isinstance(model, Kernel) and marks is None
         n_star = float(process.kernel.children_after(0.0)) if unmarked else process.n_star
@@ -71,15 +77,59 @@ def expected_final_size(
     return len(observed(times, marks, observe).ages) + a1 / (1 - n_star)
 
 
+def final_sizes(
+    model: Hawkes,
+    times: ArrayLike,
+    marks: ArrayLike | None = None,
+    *,
+    observe: float | None = None,
+    draws: int = 10_000,
+    seed: int | np.random.Generator | None = None,
+) -> NDArray[np.int64]:
+    """Draws from the distribution of a cascade's final size in a finite population.
+
+    It often has two peaks: the cascade dies early, or it runs through much of the population.
+    """
+    if not isinstance(model, Hawkes) or model.population is None:
+        raise ValueError("final_sizes needs a process with a population")
+    if draws < 1:
+        raise ValueError(f"draws must be at least 1, not {draws}")
+    seen = observed_by(model, times, marks, observe)
+    return _final_sizes(model, seen, draws, np.random.default_rng(seed))
+
+
+def _final_sizes(
+    process: Hawkes, seen: Observed, draws: int, rng: np.random.Generator
+) -> NDArray[np.int64]:
+    """Times play no part: each member left escapes a generation's offers, or not, by itself."""
+    population, sizes = process.population or math.inf, np.full(draws, len(seen.ages))
+    offers = np.full(draws, strengths(process, seen) @ process.kernel.tail(seen.end - seen.ages))
+    rows, whole = np.arange(draws), process.kernel.tail(np.zeros(1))
+    while len(rows):
+        left = (min(math.floor(population), 2**62) - sizes[rows]).clip(0)
+        new = rng.binomial(left, -np.expm1(-offers / population))
+        rows, new = rows[new > 0], new[new > 0]
+        sizes[rows] += new
+        # A large generation is taken to have the mean strength of a sample of it.
+        sampled = np.minimum(new, 1000 if process.kernel.beta else 1)
+        own = strengths_of(process, draw_logs(process, int(sampled.sum()), rng))
+        offers = np.bincount(np.repeat(np.arange(len(rows)), sampled), own) * whole * new / sampled
+    return sizes
+
+
 def _at(
-    model: Model, times: ArrayLike, marks: ArrayLike | None, at: ArrayLike, integrated: bool
+    model: Model | Multivariate,
+    times: ArrayLike,
+    marks: ArrayLike | None,
+    at: ArrayLike,
+    integrated: bool,
 ) -> Floats:
-    process = _as_process(model)
-    seen = observed_by(process, times, marks, None)
     if not np.isfinite(wanted := _times.moments(at)).all():
         raise ValueError("at must hold finite times")
-    ages = wanted.ravel() - seen.origin
-    added = earlier(process.kernel, seen.ages, strengths(process, seen), ages)[integrated]
-    background = _backgrounds.integral if integrated else _backgrounds.rate
-    base = background(process.background, np.maximum(ages, 0.0)) * (ages >= 0)
-    return np.reshape(base + added, wanted.shape)
+    if isinstance(model, Multivariate):
+        events = _events.events_of(model, times, marks)
+        found = _events.rates_at(model, events, wanted.ravel() - model.start)[integrated]
+        return found.reshape(*wanted.shape, len(model.kinds))
+    seen = observed_by(process := _as_process(model), times, marks, None)
+    found = rates_at(process, seen, seen.ages, wanted.ravel() - seen.origin)[integrated]
+    return found.reshape(wanted.shape)

@@ -19,20 +19,21 @@ from hawkes_core._online.priors import default_priors
 from hawkes_core._online.readings import flags, parameters
 from hawkes_core._online.running import read_cascade
 from hawkes_core.fits import Fit, _reported
-from hawkes_core.fitting import _mle
-from hawkes_core.kernels import Etas, Exponential, Kernel, PowerLaw
+from hawkes_core.fitting import _beyond, _mle
+from hawkes_core.kernels import Etas, Exponential, Histogram, Kernel, PowerLaw
 from hawkes_core.likelihood import _background
 from hawkes_core.likelihood._sequences import flatten
 from hawkes_core.marks import Pareto
 from hawkes_core.processes import Decaying, Hawkes, Poisson
 
-KernelName = Literal["power-law", "exponential", "etas"] | None
-BackgroundName = Literal["constant", "decaying"] | bool | None
+KernelName = Literal["power-law", "exponential", "etas", "histogram"] | None
+BackgroundName = Literal["constant", "decaying", "daily", "shot-noise"] | bool | None
 
 _KINDS: dict[str | None, type[Kernel]] = {
     "power-law": PowerLaw,
     "exponential": Exponential,
     "etas": Etas,
+    "histogram": Histogram,
     None: Exponential,
 }
 _MLE_CAP = 0.999
@@ -51,6 +52,8 @@ def fit(
     background: BackgroundName = None,
     start: float | None = None,
     horizon: float = 604800.0,
+    population: float | Literal["fit"] | None = None,
+    bins: int | ArrayLike | None = None,
 ) -> Fit:
     """Fit the events of the first `observe` seconds (by default, all of them).
 
@@ -65,18 +68,27 @@ def fit(
     - "paper", which adds the choices of the authors' program, to reproduce their figures.
 
     With a background the method is "mle", time has any unit, and the observation begins at `start`
-    (by default, the first event). With `kernel=None` that is a Poisson process.
+    (by default, the first event). With `kernel=None` that is a Poisson process. A "daily"
+    background has a rate for each hour, and needs times in seconds.
+
+    These are by "mle" too. `kernel="histogram"` assumes no shape: it is level within logarithmic
+    `bins`, given by their number or their edges. A cascade's `population` is finite: give its size,
+    or "fit".
     """
     _check(kernel, background, start)
     if method not in ("bayes", "mle", "paper", None):
         raise ValueError(f"method must be 'bayes', 'mle' or 'paper', not {method!r}")
     if background and method not in ("mle", None):
         raise ValueError(f"a background is fitted by the method 'mle', not {method!r}")
+    if (population is not None or kernel == "histogram") and method not in ("mle", None):
+        raise ValueError(
+            f"a population or a histogram is fitted by the method 'mle', not {method!r}"
+        )
     if not (horizon := _times.duration(horizon, "horizon")) > 0:
         raise ValueError(f"horizon must be above zero, not {horizon}")
     seen = observed(times, marks, observe, start)
-    if background:
-        return _fit_background([seen], kernel, background == "decaying")
+    if background or kernel == "histogram" or population is not None or bins is not None:
+        return _fit_likeliest([seen], kernel, background, population, bins)
     if method in ("bayes", None):
         return _fit_bayes(seen, _KINDS[kernel], horizon)
     return _fit_cascades([seen], _KINDS[kernel], paper=method == "paper")
@@ -90,6 +102,8 @@ def fit_jointly(
     kernel: KernelName = "power-law",
     background: BackgroundName = None,
     start: float | None = None,
+    population: float | Literal["fit"] | None = None,
+    bins: int | ArrayLike | None = None,
 ) -> Fit:
     """One set of parameters for independent sequences, by maximum likelihood. See `fit`.
 
@@ -100,9 +114,7 @@ def fit_jointly(
     if not len(times):
         raise ValueError("there are no sequences to fit")
     seen = [observed(*one, start) for one in _each(times, marks, observe)]
-    if background:
-        return _fit_background(seen, kernel, background == "decaying")
-    return _fit_cascades(seen, _KINDS[kernel], paper=False)
+    return _fit_likeliest(seen, kernel, background, population, bins)
 
 
 def fit_many(
@@ -137,11 +149,51 @@ def _each(
 
 def _check(kernel: str | None, background: BackgroundName, start: float | None) -> None:
     if kernel not in _KINDS:
-        raise ValueError(f"kernel must be 'power-law', 'exponential' or 'etas', not {kernel!r}")
-    if background not in ("constant", "decaying", True, False, None):
-        raise ValueError(f"background must be 'constant' or 'decaying', not {background!r}")
+        raise ValueError(
+            f"kernel must be 'power-law', 'exponential', 'etas' or 'histogram', not {kernel!r}"
+        )
+    if background not in ("constant", "decaying", "daily", "shot-noise", True, False, None):
+        raise ValueError(
+            f"background must be 'constant', 'decaying', 'daily' or 'shot-noise', "
+            f"not {background!r}"
+        )
     if not background and (kernel in ("etas", None) or start is not None):
         raise ValueError("start, ETAS and a fit with no kernel each need background='constant'")
+
+
+def _fit_likeliest(
+    seen: list[Observed], kernel: KernelName, background: BackgroundName, population: Any, bins: Any
+) -> Fit:
+    kind, logs = _KINDS[kernel], np.concatenate([one.logs() for one in seen])
+    marked = bool(len(logs) and np.ptp(logs))
+    if bins is not None and kind is not Histogram:
+        raise ValueError("bins go with kernel='histogram'")
+    if population is not None:
+        if background or kind is Histogram:
+            raise ValueError("a population is for a cascade, with no background and no histogram")
+        if population != "fit" and (
+            isinstance(population, str | bool) or not population < math.inf
+        ):
+            raise ValueError(f"population must be a finite number or 'fit', not {population!r}")
+        return _beyond.finite(seen, kind, None if population == "fit" else float(population))
+    if kind is Histogram:
+        if background not in ("constant", True, False, None):
+            raise ValueError("a histogram takes a constant background, or none")
+        beta = (
+            _fit_likeliest(seen, "power-law", background, None, None).kernel.beta if marked else 0
+        )
+        return _beyond.histogram(seen, bins, not background, beta)
+    if background in ("daily", "shot-noise") and kind is Etas:
+        raise ValueError("ETAS takes a constant or a decaying background")
+    if background == "daily":
+        if marked or kernel is None:
+            raise ValueError("a daily rhythm is fitted with a kernel and no marks")
+        return _beyond.daily(seen, kind is PowerLaw)
+    if background == "shot-noise":
+        return _beyond.shot_noise(_fit_background(seen, kernel, False), kernel and kind)
+    if background:
+        return _fit_background(seen, kernel, background == "decaying")
+    return _fit_cascades(seen, kind, paper=False)
 
 
 def _cascade_code(kind: type[Kernel], seen: Sequence[Observed]) -> int:

@@ -2,26 +2,29 @@
 
 import math
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hawkes_core import _backgrounds
+from hawkes_core._conditional import likelihood_terms
 from hawkes_core._numerics.excitation import make_timeline
 from hawkes_core._numerics.mixture import POWER_LAW
-from hawkes_core._observed import Observed, causes, observed_by, strengths
-from hawkes_core._sums import Mixture, as_mixture, earlier
+from hawkes_core._observed import Observed, observed_by
+from hawkes_core._sums import Mixture, as_mixture
 from hawkes_core.likelihood import _background, _cascade
-from hawkes_core.processes import Decaying, Hawkes, Model, Poisson, _as_process
+from hawkes_core.multivariate import _events
+from hawkes_core.multivariate.process import Multivariate
+from hawkes_core.processes import Decaying, Hawkes, Model, Poisson, ShotNoise, _as_process
 
 
 def log_likelihood(
-    model: Model,
+    model: Model | Multivariate,
     times: ArrayLike,
     marks: ArrayLike | None = None,
     *,
     observe: float | None = None,
-) -> tuple[float, dict[str, float]]:
+) -> tuple[float, dict[str, Any]]:
     """Σ log λ(t_i) − Λ(T), and its derivative by each of the model's parameters.
 
     Events of equal time do not excite one another. A cascade's original excites them all, and is
@@ -29,42 +32,50 @@ def log_likelihood(
 
     It takes O(n), with an analytic gradient. For a kernel of your own, or a power law outside
     0.01 ≤ θ ≤ 4 and T ≤ 3·10⁷·c, it takes O(n²); for those and a background function, the gradient
-    comes from differences.
+    comes from differences, as it does with shot noise or a population. A multivariate process
+    has an array of slopes for its `background` and one for its `adjacency`.
     """
+    if isinstance(model, Multivariate):
+        return _events.log_likelihood(model, _events.events_of(model, times, marks, observe))
     process = _as_process(model)
     return _with_gradient(process, observed_by(process, times, marks, observe))
 
 
 def _parameters(process: Hawkes) -> dict[str, float]:
     background = process.background
-    found = asdict(background) if isinstance(background, Decaying) else {}
-    if not (callable(background) or process._is_cascade):
-        found["mu"] = background
+    found: dict[str, Any] = (
+        {} if callable(background) or process._is_cascade else {"mu": background}
+    )
+    if isinstance(background, Decaying | ShotNoise):
+        found = asdict(background)
     found |= {} if isinstance(process, Poisson) else asdict(process.kernel)
-    return found | ({} if process.rho is None else {"rho": process.rho})
+    found |= {"rho": process.rho, "population": process.population}
+    return {name: value for name, value in found.items() if np.isscalar(value)}  # type: ignore[misc]
 
 
 def _changed(process: Hawkes, name: str, value: float) -> Hawkes:
     """The process with another value for one of its `_parameters`."""
-    kernel, background, rho = process.kernel, process.background, process.rho
-    if name == "rho":
-        rho = value
-    elif name in vars(kernel) and not isinstance(process, Poisson):
-        kernel = replace(kernel, **{name: value})
-    elif isinstance(background, Decaying):
-        background = replace(background, **{name: value})
-    else:
-        background = value
+    background, named = process.background, {name: value}
+    if name in ("rho", "population"):
+        return replace(process, **named)  # type: ignore[arg-type]
+    if name in vars(process.kernel) and not isinstance(process, Poisson):
+        return replace(process, kernel=replace(process.kernel, **named))
+    background = (
+        replace(background, **named) if isinstance(background, Decaying | ShotNoise) else value
+    )
     if isinstance(process, Poisson):
         return Poisson(background, process.start)
-    return Hawkes(kernel, background, process.marks, rho, process.start)
+    return replace(process, background=background)
 
 
 def _with_gradient(process: Hawkes, seen: Observed) -> tuple[float, dict[str, float]]:
     parameters, mixture = _parameters(process), as_mixture(process.kernel, seen.end)
-    own_background = callable(process.background) and not isinstance(process.background, Decaying)
+    background = process.background
+    usual = process.population is None and (
+        isinstance(background, Decaying) or np.isscalar(background)
+    )
     positive = all(value > 0 for name, value in parameters.items() if name != "beta")
-    if mixture and positive and not own_background:
+    if mixture and positive and usual:
         value, slopes = _analytic(process, seen, mixture, parameters)
         return value, {name: float(slopes[name]) for name in parameters}
     gradient = {}
@@ -76,12 +87,7 @@ def _with_gradient(process: Hawkes, seen: Observed) -> tuple[float, dict[str, fl
 
 
 def _plain(process: Hawkes, seen: Observed) -> float:
-    at = np.append(seen.ages[process._is_cascade :], seen.end)
-    rates, spent = earlier(process.kernel, causes(process, seen), strengths(process, seen), at)
-    rates += _backgrounds.rate(process.background, at)
-    expected = spent[-1] + _backgrounds.integral(process.background, at[-1:])[0]
-    with np.errstate(divide="ignore"):
-        return float(np.log(rates[:-1]).sum() - expected)
+    return float(likelihood_terms(process, seen).sum())
 
 
 def _analytic(

@@ -11,9 +11,12 @@ from hawkes_core import _times
 from hawkes_core._backgrounds import immigrants
 from hawkes_core._numerics.jit import Floats
 from hawkes_core._observed import Observed, observed_by, strengths
-from hawkes_core.processes import Decaying, Hawkes, Model, _as_process
+from hawkes_core.multivariate import _events
+from hawkes_core.multivariate.process import Multivariate
+from hawkes_core.processes import Decaying, Hawkes, Model, ShotNoise, _as_process
 from hawkes_core.simulation._clusters import by_clusters
 from hawkes_core.simulation._draws import Drawn, Run, draw_logs
+from hawkes_core.simulation._finite import by_offers
 from hawkes_core.simulation._sequential import by_decomposition, by_thinning, decomposes
 
 Method = Literal["inverse", "thinning", "decomposition", "cluster"] | None
@@ -33,9 +36,14 @@ class Simulation(NamedTuple):
     capped: bool
     """The run stopped at its limit. These are its earliest events."""
 
+    @property
+    def kinds(self) -> np.ndarray:
+        """A multivariate process's marks are its events' kinds."""
+        return self.marks
+
 
 def simulate(
-    model: Model,
+    model: Model | Multivariate,
     duration: float = math.inf,
     *,
     mark: float | None = None,
@@ -49,12 +57,18 @@ def simulate(
     - "thinning" is Ogata's, for any kernel, in O(n²).
     - "decomposition" is Dassios and Zhao's, in O(n), for the exponential kernel on a background
       that is constant or decays at the kernel's rate.
-    - "cluster" draws generation by generation, for any kernel, and gives parents.
+    - "cluster" draws generation by generation, for any kernel, and gives parents. It alone
+      serves for several kinds, shot noise and a finite population.
 
     By default it is the fastest that applies. A run stops at `limit` events, and is then `capped`.
     Left out, that is 2,000,000 (10,000 for thinning), and reaching it gives a warning.
     """
-    process, rng = _as_process(model), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
+    if isinstance(model, Multivariate):
+        if mark is not None or method not in (None, "cluster"):
+            raise ValueError("a multivariate process has no marks, and only the method 'cluster'")
+        return _several(model, _times.duration(duration, "duration"), limit, rng)
+    process = _as_process(model)
     if not process._is_cascade:
         if mark is not None:
             raise ValueError("mark is for a cascade's original, and this process has a background")
@@ -100,6 +114,10 @@ def _go_on(
     if end == math.inf and (callable(lasting) or (lasting and limit is None)):
         raise ValueError("a background never ends; give a duration")
     memoryless = process.kernel.kappa == 0 and not process.rho
+    if process.population is not None or isinstance(background, ShotNoise):
+        if method not in (None, "cluster"):
+            raise ValueError("shot noise and a finite population need the method 'cluster'")
+        method = "cluster"
     method = method or (
         "inverse" if memoryless else "decomposition" if decomposes(process) else "cluster"
     )
@@ -117,10 +135,9 @@ def _go_on(
         raise ValueError(f"limit must be at least {max(known, 1)}, not {cap}")
     room = cap - known  # One more is drawn, to learn whether there would be more.
     run = Run(process, seen.ages, strengths(process, seen), seen.end, end, room + 1, rng)
-    ages, logs, parents = _METHODS[method](run)
+    ages, logs, parents = (by_offers if process.population else _METHODS[method])(run)
     if (capped := len(ages) > room) and limit is None:
-        said = f"the simulation stopped at {cap:,} events (n* is {process.n_star:.3g}); see `limit`"
-        warnings.warn(said, RuntimeWarning, stacklevel=3)
+        _warn(cap, process.n_star)
     generations = None
     if parents is not None:
         parents = np.append(np.full(known, -1), parents[:room])
@@ -130,6 +147,25 @@ def _go_on(
         times, marks = np.append(seen.ages, times), np.append(seen.marks, marks)
     times += seen.origin
     return Simulation(times, marks, parents, generations, capped)
+
+
+def _several(
+    process: Multivariate, end: float, limit: int | None, rng: np.random.Generator
+) -> Simulation:
+    if not 0 <= end < math.inf:
+        raise ValueError("a background never ends; give a duration of zero or more")
+    if (cap := _LIMIT if limit is None else int(limit)) < 1:
+        raise ValueError(f"limit must be at least 1, not {cap}")
+    ages, codes, parents = _events.draw(process, end, cap + 1, rng)
+    if (capped := len(ages) > cap) and limit is None:
+        _warn(cap, process.n_star)
+    kinds, parents = np.array(process.kinds)[codes[:cap]], parents[:cap]
+    return Simulation(process.start + ages[:cap], kinds, parents, _generations(parents), capped)
+
+
+def _warn(cap: int, n_star: float) -> None:
+    said = f"the simulation stopped at {cap:,} events (n* is {n_star:.3g}); see `limit`"
+    warnings.warn(said, RuntimeWarning, stacklevel=4)
 
 
 def _by_inverse(run: Run) -> Drawn:

@@ -12,14 +12,15 @@ from hawkes_core.simulation._draws import Drawn, Run, draw_logs, strengths_of
 
 
 def by_thinning(run: Run) -> Drawn:
-    """Ogata's: as the kernel never rises, the intensity now bounds it until the next event."""
+    """Ogata's: the most that each event can still add bounds the intensity until the next."""
     process, kernel, rng, now = run.process, run.process.kernel, run.rng, run.begin
     ages, strengths = run.ages, run.strengths
     logs: list[float] = []
     background, varies = process.background, callable(process.background)
     base = ceiling = _backgrounds.ceiling(background, now, run.end)
-    excited = float(strengths @ kernel.shape(now - ages))
-    while len(logs) < run.most and (bound := ceiling + excited) > 1e-290:
+    while len(logs) < run.most:
+        if not (bound := ceiling + float(strengths @ kernel._ceiling(now - ages))) > 1e-290:
+            break
         now -= math.log1p(-rng.random()) / bound
         if now > run.end:
             break
@@ -36,7 +37,6 @@ def by_thinning(run: Run) -> Drawn:
                 np.append(ages, now),
                 np.append(strengths, strengths_of(process, mark)),
             )
-            excited += float(strengths[-1] * kernel.shape(np.zeros(1))[0])
     return Drawn(ages[len(run.ages) :], np.array(logs))
 
 

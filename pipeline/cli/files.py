@@ -13,7 +13,7 @@ from pipeline.sources.options import ReadOptions, one_of
 if TYPE_CHECKING:
     from pipeline.jobs.fit import Request
 
-_KINDS = ("all", "events", "forecast", "tree", "qq", "kernel")
+_KINDS = ("all", "events", "forecast", "tree", "qq", "kernel", "histogram")
 
 
 @with_settings(*ENGINE, *FORECASTS, "sample_size")
@@ -167,4 +167,39 @@ def inspect(settings: Settings, reading: ReadOptions, files: Files) -> None:
     print("\n".join(describe(files, reading, settings.min_events)))
 
 
-COMMANDS = (inspect, replay, fit, plot, simulate)
+@with_settings("horizon")
+@with_reading
+def influence(
+    settings: Settings,
+    reading: ReadOptions,
+    files: Files,
+    by: Annotated[
+        str, typer.Option(metavar="COLUMN", help="It names each event's community or account.")
+    ],
+    kernel: Annotated[
+        str, typer.Option(metavar="exponential|power-law", help="How influence fades.")
+    ] = "exponential",
+    top: Annotated[
+        int, typer.Option(min=1, max=98, metavar="N", help="Keep the N largest, and join the rest.")
+    ] = 10,
+    daily: Annotated[bool, typer.Option("--daily", help="Allow each a daily rhythm.")] = False,
+    pooled: Annotated[
+        bool,
+        typer.Option("--pooled", help="Take all events as one stream, whatever their cascade."),
+    ] = False,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw a heat map: .png, .svg or .pdf.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Tell which communities, platforms or accounts drive which."""
+    from pipeline.cli.printing.influence import run_influence
+    from pipeline.jobs.influence import Question
+
+    kernel = one_of("--kernel", kernel, "exponential", "power-law")
+    run_influence(
+        files, reading, Question(by, kernel, top, daily, pooled, settings.horizon), plot, as_json
+    )
+
+
+COMMANDS = (inspect, replay, fit, plot, influence, simulate)

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ def run_plot(
                 places = [grid[: 2 + request.background, 0], grid[0, 1], grid[1, 1], grid[2, 1]]
                 for draw, place in zip(pictures.values(), [*places, grid[2, 0]], strict=False):
                     draw(figure.add_subfigure(place))
+            elif kind == "histogram":
+                figure = _histogram(fitted, request)
             else:
                 figure = pictures[kind](None)
         except ValueError as error:
@@ -59,3 +62,12 @@ def _pictures(fitted: Fitted, observe: float | None) -> dict[str, Callable[[Any]
         "qq": lambda on: plots.qq(*given, observe=observe, resolution=resolution, figure=on),
         "kernel": lambda on: plots.kernel(fit.kernel, typical, figure=on),
     }
+
+
+def _histogram(fitted: Fitted, request: Request) -> Any:
+    """Beside the power law by maximum likelihood, which weighs the events as the histogram does."""
+    from hawkes_core import fit, plots
+
+    options: Any = {"observe": request.observe, "background": request.background, "method": "mle"}
+    own = partial(fit, fitted.times, fitted.marks, start=request.start, **options)
+    return plots.histogram(own(kernel="histogram"), own(kernel="power-law"))

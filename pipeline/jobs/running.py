@@ -43,6 +43,10 @@ def log_to_stderr(log_format: str = "text") -> None:
     # These log each failed attempt, while the caller reports the outcome or falls back.
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
     logging.getLogger("aiokafka.consumer").setLevel(logging.ERROR)
+    # A new broker makes its topic of groups when first asked, and the consumer asks again.
+    logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
+        lambda record: "GroupCoordinatorNotAvailable" not in record.getMessage()
+    )
 
 
 def exit_on_signal() -> None:

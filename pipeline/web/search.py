@@ -56,7 +56,10 @@ class Search:
             )
             test = f'{{text author}}: "{_words(term)}"{"*" * unfinished}'
             tests.append(f"({test} OR account: {_account(term)})" if term[0] == "@" else test)
-        return np.concatenate([self._matching("words", " AND ".join(tests)), self._by_id(typed)])
+        worded = self._matching("words", " AND ".join(tests))
+        # A text too short for the ids' index takes a pass over them all, so it is the last resort.
+        spared = len(worded) and len(typed) < 3
+        return worded if spared else np.concatenate([worded, self._by_id(typed)])
 
     def watched(self, entries: Sequence[str]) -> Slots:
         """Those whose text contains an entry, or whose author is one."""

@@ -26,5 +26,6 @@ KERNELS = {
     "unmarked": hc.Exponential(0.6, 0.0, 0.5),
     "power-law": hc.PowerLaw(0.25, 0.5, 0.5, 1.4),
     "etas": hc.Etas(0.02, 0.7, 0.05, 1.0),
+    "histogram": hc.Histogram(0.45, 0.5, [0, 0.25, 1.05, 2.55], [0.1, 0.6, 0.3]),
     "own": Triangle(0.45, 0.5, 3.0),
 }

@@ -1,0 +1,199 @@
+"""The fits that go beyond the tutorial. Each starts from, or stands beside, one of its own."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hawkes_core import _shot_noise
+from hawkes_core._numerics.jit import Floats
+from hawkes_core._numerics.mixture import LONGEST_AGE, THETA_RANGE
+from hawkes_core._numerics.optimiser import BEST, CONVERGED, Search
+from hawkes_core._observed import Observed, strengths
+from hawkes_core.fits import Fit, _reported
+from hawkes_core.fitting import _histogram, _profile
+from hawkes_core.fitting._differences import Family
+from hawkes_core.kernels import Exponential, Histogram, Kernel, PowerLaw
+from hawkes_core.processes import DAY, HOURS, Daily, Hawkes, ShotNoise
+from hawkes_core.rates import _final_sizes
+
+_EVIDENT = 1.92  # The gain in log-likelihood that one parameter exceeds by chance once in twenty.
+
+
+def daily(seen: Sequence[Observed], power_law: bool) -> Fit:
+    _profile.check_days(seen)
+    codes = [np.zeros(len(one.ages), np.int64) for one in seen]
+    found = _profile.maximise(seen, codes, 1, power_law, HOURS)
+    *rates, n_star = found.weights[0].tolist()
+    kernel, origin = replace(found.kernel, kappa=n_star * found.kernel.kappa), seen[0].origin
+    process = Hawkes(kernel, Daily(rates, offset=origin % DAY), start=origin)
+    params = {"mu": float(np.mean(rates))} | {n: vars(kernel)[n] for n in found.shape_errors}
+    errors = {"mu": float(found.draws[:, 0, :-1].mean(1).std()), **found.shape_errors}
+    errors["n_star"], flags = float(found.errors[0, -1]), ["unmarked", *found.flags]
+    return _result(process, seen, params, errors, found.log_likelihood, flags, HOURS + len(params))
+
+
+def histogram(
+    seen: Sequence[Observed], bins: int | ArrayLike | None, cascade: bool, beta: float
+) -> Fit:
+    edges = _histogram.edges_for(seen, bins, cascade)
+    weights = [np.exp(beta * one.logs()) for one in seen]
+    found = _histogram.maximise(seen, weights, edges, cascade)
+    (mu, *children), spreads = found.weights.tolist(), np.sqrt(np.diag(found.covariance).clip(0))
+    kappa, marks = sum(children), np.exp(np.concatenate([one.logs() for one in seen]))
+    kernel = Histogram(kappa, beta, edges, children if kappa else [1.0] * len(children))
+    process = Hawkes(kernel, mu, marks if beta else None, None, 0.0 if cascade else seen[0].origin)
+    names = ["mu", *(f"bin_{k}" for k in range(len(children)))][cascade:]
+    params = dict(zip(names, found.weights[cascade:].tolist(), strict=True))
+    errors = dict(zip(names, spreads[cascade:].tolist(), strict=True))
+    errors["n_star"] = math.sqrt(max(found.covariance[1:, 1:].sum(), 0)) * float(
+        np.mean(marks**beta)
+    )
+    flags = ["unmarked"] * (not beta) + ["not-converged"] * (not found.converged)
+    return _result(
+        process, seen, params, errors, found.log_likelihood, flags, len(names) + bool(beta)
+    )
+
+
+def finite(seen: Sequence[Observed], kind: type[Kernel], population: float | None) -> Fit:
+    """The last coordinate is the share of the population seen, which is 0 for an endless one."""
+    most, logs = max(len(one.ages) for one in seen), np.concatenate([one.logs() for one in seen])
+    if population is not None and population < most:
+        raise ValueError(f"the population is {population:g}, and {most:,} events were observed")
+    kernel_of, bounds, shapes = _kernels(seen, kind, 1000.0)
+    shares = [(0.0, 1.0), (0.0, 0.0)] if population is None else [(most / population,) * 2]
+
+    def process(x: Floats) -> Hawkes:
+        size = population or (most / x[-1] if x[-1] > 0 else None)
+        return Hawkes(kernel_of(x), marks=np.exp(logs), population=size)
+
+    def named(process: Hawkes) -> dict[str, float]:
+        own = {"population": process.population or math.inf}
+        return _reported(process, True) | own | {"n_star": process.n_star}
+
+    family, *endless = (Family(process, np.array([*bounds, one]), seen) for one in shares)
+    starts = [np.array([0.4, *shape, 0.6]) for shape in shapes]
+    best, flags = _best(family, starts), []
+    if endless:
+        without = _best(endless[0], [best.x, *(np.append(-0.2, x[1:]) for x in starts)])
+        if without.status[BEST] > best.status[BEST]:
+            best = family.climb(without.x)
+        gain = best.status[BEST] - without.status[BEST]
+        flags = ["population-unidentified"] * bool(gain < _EVIDENT)
+    return _searched(family, best, named, flags)
+
+
+def shot_noise(plain: Fit, kind: type[Kernel] | None) -> Fit:
+    """`plain` has the same kernel on a constant background."""
+    seen = plain._seen
+    gap = sum(one.end for one in seen) / sum(len(one.ages) for one in seen)
+    kernel_of, bounds, shapes = _kernels(seen, kind or Exponential, 0.999)
+    if kind is None:
+        bounds = np.array([[-200.0, -200.0], *([one, one] for one in shapes[0])])
+    rates = -math.log(gap) + np.array([-15.0, 1.0])
+    slow = math.log(3 / max(one.end for one in seen))
+    bounds = np.array(
+        [*bounds, rates, rates, (0, math.log(_shot_noise.MOST_SIZE)), (slow, rates[1] + 8)]
+    )
+    moving = np.ptp(bounds, axis=1) > 0  # The optimiser takes seven coordinates at most.
+    if moving.sum() > 7:
+        raise ValueError("shot noise under the power law takes no marks; leave them out")
+    law = plain.process.marks
+
+    def process(own: Floats) -> Hawkes:
+        x = bounds[:, 0].copy()
+        x[moving] = own
+        mu, arrivals, size, decay = np.exp(x[-4:]).tolist()
+        noise = ShotNoise(mu, arrivals / size, size, decay)
+        return Hawkes(kernel_of(x), noise, law, None, seen[0].origin)
+
+    def named(process: Hawkes) -> dict[str, float]:
+        own = (
+            _reported(process, "unmarked" not in plain.flags) if kind else vars(process.background)
+        )
+        return own | {"n_star": process.n_star}
+
+    family, level = Family(process, bounds[moving], seen), math.log(0.3 / gap)
+    starts = [
+        np.array([-1.0, *shape, level, level, 2.0, -math.log(span * gap)])[moving]
+        for shape, span in ((shapes[0], 10.0), (shapes[1], 0.3))
+    ]
+    best = _best(family, starts)
+    gain = best.status[BEST] - plain.log_likelihood
+    flags = ["shocks-unidentified"] * bool(gain < 3 * _EVIDENT)
+    return _searched(family, best, named, flags)
+
+
+def _kernels(
+    seen: Sequence[Observed], kind: type[Kernel], most: float
+) -> tuple[Callable[[Floats], Kernel], Floats, list[tuple[float, ...]]]:
+    """By the coordinates log n*, β, log c and log θ; their bounds; starts for the last three."""
+    logs, span = np.concatenate([one.logs() for one in seen]), max(one.end for one in seen)
+    gaps = np.concatenate([np.diff(one.ages) for one in seen])
+    if not gaps.any():
+        raise ValueError("this fit needs at least two events, and some time between them")
+    memories, marked = (
+        np.log(np.median(gaps[gaps > 0]) * np.array([0.5, 10.0, 200.0])),
+        np.ptp(logs) > 0,
+    )
+
+    def kernel_of(x: Floats) -> Kernel:
+        (n_star, _, c, theta), beta = np.exp(x[:4]).tolist(), float(x[1])
+        kappa = n_star / float(np.exp(beta * logs).mean())
+        if kind is Exponential:
+            return Exponential(kappa, beta, theta)
+        return PowerLaw(kappa * theta * c**theta, beta, c, theta)
+
+    bounds = np.array([(-10.0, math.log(most)), (0.0, 2.0 * marked), (0.0, 0.0), (0.0, 0.0)])
+    if kind is Exponential:
+        bounds[3] = math.log(0.01 / span), 8 - memories[0]
+        return kernel_of, bounds, [(0.3 * marked, 0.0, -one) for one in memories]
+    bounds[2:] = np.log([(span / LONGEST_AGE, 10 * span), THETA_RANGE])
+    return kernel_of, bounds, [(0.3 * marked, one, -0.2) for one in memories]
+
+
+def _best(family: Family, starts: list[Floats]) -> Search:
+    return max(map(family.climb, starts), key=lambda search: search.status[BEST])
+
+
+def _searched(
+    family: Family, search: Search, named: Callable[[Hawkes], dict[str, float]], flags: list[str]
+) -> Fit:
+    process, free = family.process(search.x), search.low < search.high
+    params, errors = named(process), family.errors(search, named)
+    del params["n_star"]
+    marked = any(np.ptp(one.logs()) > 0 for one in family.seen if len(one.ages))
+    errors = {name: error for name, error in errors.items() if marked or name != "beta"}
+    raised = {
+        "unmarked": not marked,
+        "not-converged": not search.status[CONVERGED],
+        "on-bound": (free & ((search.x == search.low) | (search.x == search.high))).any()
+        or _shot_noise.is_cramped(process.background),
+    }
+    flags = flags + [flag for flag, on in raised.items() if on]
+    value = float(search.status[BEST])
+    return _result(process, family.seen, params, errors, value, flags, int(free.sum()))
+
+
+def _result(
+    process: Hawkes,
+    seen: Sequence[Observed],
+    params: dict[str, float],
+    errors: dict[str, Any],
+    value: float,
+    flags: list[str],
+    fitted: int,
+) -> Fit:
+    count, n_star, size = sum(len(one.ages) for one in seen), process.n_star, math.inf
+    a1 = sum(float(strengths(process, s) @ process.kernel.tail(s.end - s.ages)) for s in seen)
+    if process.population:
+        rng = np.random.default_rng(0)
+        size = sum(float(_final_sizes(process, one, 2000, rng).mean()) for one in seen)
+    elif process._is_cascade and n_star < 1:
+        size = count + a1 / (1 - n_star)
+    flags = ["supercritical"] * (n_star >= 1) + flags
+    numbers = (value, n_star, a1, size, None, None)
+    return Fit(count, process, params, *numbers, tuple(flags), list(seen), math.inf, errors, fitted)

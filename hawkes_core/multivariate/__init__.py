@@ -1,0 +1,1 @@
+"""Processes with several kinds of event, which excite one another."""

@@ -1,0 +1,157 @@
+"""Fitting a multivariate process, and reading from the fit who drives whom."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from hawkes_core._numerics.jit import Floats
+from hawkes_core.fitting import _each, _profile
+from hawkes_core.kernels import Kernel
+from hawkes_core.multivariate.process import Multivariate, labelled, labels_of
+from hawkes_core.processes import DAY, HOURS, Daily
+
+_MOST_KINDS = 100
+
+
+class Influence(NamedTuple):
+    """[i, j] is the share of kind j's events that trace back to kind i, with an 80% interval.
+
+    An event traces back, through any number of steps, to one that nothing else caused.
+    """
+
+    share: Floats
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class MultivariateFit:
+    """Every array is in the order of `kinds`. Errors come from the likelihood's information."""
+
+    kinds: list[Any]
+    """Sorted."""
+    observed: int
+    background: Floats
+    """Each kind's rate of events that nothing else caused; with a rhythm, its daily mean."""
+    adjacency: Floats
+    """[i, j] is the expected number of direct events of kind j from one of kind i."""
+    params: dict[str, float]
+    """The kernel's: `theta`, which for the exponential is its rate of decay, and maybe `c`."""
+    n_star: float
+    """The spectral radius of `adjacency`."""
+    log_likelihood: float
+    """With no penalty taken off."""
+    flags: tuple[str, ...]
+    """Any of "supercritical", "ties", "not-converged" and "on-bound"."""
+    process: Multivariate = field(repr=False)
+    _optimum: _profile.Optimum = field(repr=False)
+    _given: Floats = field(repr=False)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.process.kernel
+
+    @property
+    def aic(self) -> float:
+        weights = np.count_nonzero(self._optimum.weights)
+        return float(2 * (weights + len(self.params)) - 2 * self.log_likelihood)
+
+    @cached_property
+    def standard_errors(self) -> dict[str, Any]:
+        """Of `background`, `adjacency`, `n_star` and each of `params`."""
+        found, count = self._optimum, len(self.kinds)
+        radii = np.abs(np.linalg.eigvals(found.draws[:, :, -count:].clip(0))).max(1)
+        return found.shape_errors | {
+            "background": found.draws[:, :, :-count].mean(2).std(0),
+            "adjacency": found.errors[:, -count:].T,
+            "n_star": float(radii.std()),
+        }
+
+    def influence(self) -> Influence:
+        """A cause outside the data that moves two kinds at once looks like influence too."""
+        share = self._roots(self._optimum.weights)
+        low, high = np.quantile(self._roots(self._optimum.draws.clip(0)), [0.1, 0.9], axis=0)
+        return Influence(share, np.minimum(low, share), np.maximum(high, share))
+
+    def _roots(self, weights: Floats) -> Floats:
+        count, events = len(self.kinds), weights * self._optimum.exposure
+        own = events[..., :-count].sum(-1) + self._given + 1e-9
+        totals = own + events[..., -count:].sum(-1)
+        steps = np.linalg.inv(np.eye(count) - events[..., -count:] / totals[..., None])
+        return np.asarray(np.swapaxes(steps * (own / totals)[..., None, :], -1, -2).clip(0, 1))
+
+
+def fit_multivariate(
+    times: Any,
+    kinds: Any,
+    kernel: Literal["exponential", "power-law"] = "exponential",
+    *,
+    observe: Any = None,
+    start: float | None = None,
+    background: Literal["constant", "daily"] = "constant",
+    penalty: float = 0.0,
+) -> MultivariateFit:
+    """Fit which kinds of event bring about which, and how soon, by maximum likelihood.
+
+    `times` and `kinds` are one array each, or lists of arrays for independent sequences. `observe`
+    and `start` are as for `fit_jointly`; with no `start`, each of several sequences is taken to
+    begin with an event that needs no cause. A "daily" background has a rate for each hour, and
+    needs times in seconds. `penalty` comes off the log-likelihood for each unit of the adjacency,
+    which pulls weak links to zero.
+    """
+    if kernel not in ("exponential", "power-law"):
+        raise ValueError(f"kernel must be 'exponential' or 'power-law', not {kernel!r}")
+    if background not in ("constant", "daily"):
+        raise ValueError(f"background must be 'constant' or 'daily', not {background!r}")
+    if not 0 <= penalty < math.inf:
+        raise ValueError(f"penalty must be finite and zero or more, not {penalty}")
+    several = isinstance(times, list | tuple) and len(times) and np.ndim(times[0])
+    if not several:
+        times, kinds = [times], [kinds]
+    if len(times) != len(kinds):
+        raise ValueError(f"there are {len(times)} sequences of times but {len(kinds)} of kinds")
+    labels = list(map(labels_of, kinds))
+    known = _distinct(labels, kinds)
+    seen, codes = zip(
+        *(labelled(known, *one, start) for one in _each(times, labels, observe)), strict=True
+    )
+    count, parts = len(known), HOURS if background == "daily" else 1
+    if not (sizes := np.bincount(np.concatenate(codes), minlength=count)).all():
+        raise ValueError(f"the kind {known[sizes.argmin()]!r} has no events in the time observed")
+    if parts > 1:
+        _profile.check_days(seen)
+    given = len(seen) > 1 and start is None
+    found = _profile.maximise(seen, codes, count, kernel == "power-law", parts, penalty, given)
+
+    rates, adjacency, origin = found.weights[:, :parts], found.weights[:, parts:].T, seen[0].origin
+    each: Any = [Daily(own, offset=origin % DAY) if parts > 1 else own[0] for own in rates.tolist()]
+    process = Multivariate(found.kernel, each, adjacency, known, origin)
+    ties = sum(np.count_nonzero(np.diff(one.ages) == 0) for one in seen)
+    raised = {"supercritical": process.n_star >= 1, "ties": ties > 0.01 * sizes.sum()}
+    return MultivariateFit(
+        kinds=known,
+        observed=int(sizes.sum()),
+        background=rates.mean(1),
+        adjacency=process.adjacency,
+        params={name: vars(found.kernel)[name] for name in found.shape_errors},
+        n_star=process.n_star,
+        log_likelihood=found.log_likelihood,
+        flags=(*(flag for flag, on in raised.items() if on), *found.flags),
+        process=process,
+        _optimum=found,
+        _given=np.bincount([own[0] for own in codes if given], minlength=count).astype(float),
+    )
+
+
+def _distinct(labels: list[np.ndarray], given: Any) -> list[Any]:
+    """With the categories that pandas declares, so that one with no events is not passed over."""
+    each = [np.unique(one).tolist() for one in labels]
+    declared = (getattr(getattr(one, "dtype", None), "categories", None) for one in given)
+    each += [list(own) for own in declared if own is not None]
+    known = np.unique(labels_of([label for own in each for label in own])).tolist()
+    if not 0 < len(known) <= _MOST_KINDS:
+        raise ValueError(f"there are {len(known):,} kinds, and a fit takes 1 to {_MOST_KINDS}")
+    return list(known)

@@ -1,0 +1,85 @@
+"""What `hawkes influence` prints and draws."""
+
+import json
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pipeline.jobs.compile_notice import compile_notice
+from pipeline.jobs.influence import Answer, Question, measure
+from pipeline.jobs.pictures import picture_format
+from pipeline.jobs.writing import replacing
+from pipeline.posts import shortened
+from pipeline.sources.options import ReadOptions
+from pipeline.sources.report import printable
+
+_CAUTION = (
+    "This rests on timing alone. A cause outside the file that moves two of them at once, such as "
+    "the news or the time of day, looks like influence."
+)
+_FLAGS = {
+    "supercritical": "n* is 1 or more, so the activity was growing, and the shares are unreliable.",
+    "ties": "Many events share their time with another. None is taken to cause one of equal time.",
+    "not-converged": "The fit stopped short of its best.",
+    "on-bound": "The kernel's shape is at a limit; try the other --kernel.",
+}
+
+
+def run_influence(
+    files: Sequence[str], reading: ReadOptions, question: Question, plot: str | None, as_json: bool
+) -> None:
+    extension = plot and picture_format(plot)
+    with compile_notice():
+        answer = measure(files, reading, question)
+    print(answer.report.summary(), file=sys.stderr)
+    print(json.dumps(_fields(answer, question)) if as_json else "\n".join(_table(answer)))
+    for line in (*(_FLAGS[flag] for flag in answer.fit.flags), _CAUTION):
+        print(line, file=sys.stderr)
+    if plot:
+        from hawkes_core import plots
+
+        with replacing(plot, files) as file, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # A name may be in any script.
+            plots.influence(answer.fit).savefig(file, format=extension, dpi=110)
+        print(f"Wrote {printable(plot)}.", file=sys.stderr)
+
+
+def _fields(answer: Answer, question: Question) -> dict[str, Any]:
+    fit, (share, low, high) = answer.fit, answer.fit.influence()
+    arrays = {"share": share, "share_low": low, "share_high": high, "adjacency": fit.adjacency}
+    return {
+        "by": question.by,
+        "kinds": fit.kinds,
+        "events": answer.events,
+        "sequences": answer.sequences,
+        **{name: array.tolist() for name, array in arrays.items()},
+        "background": fit.background.tolist(),
+        "kernel": question.kernel,
+        "params": fit.params,
+        "n_star": fit.n_star,
+        "standard_errors": {n: np.asarray(e).tolist() for n, e in fit.standard_errors.items()},
+        "log_likelihood": fit.log_likelihood,
+        "flags": fit.flags,
+    }
+
+
+def _table(answer: Answer) -> Iterator[str]:
+    """Each kind's own share, and the others from a hundredth up, largest first."""
+    fit, (share, low, high) = answer.fit, answer.fit.influence()
+    names = [shortened(printable(name), 30) for name in fit.kinds]
+    width = max(len("Trace back to"), *map(len, names)) + 2
+    yield f"{'The events of':<{width}}{'Count':>10}  {'Trace back to':<{width}}Share  80% interval"
+    for j in np.argsort(np.negative(answer.events), kind="stable").tolist():
+        head = f"{names[j]:<{width}}{answer.events[j]:>10,}"
+        for i in np.argsort(-share[:, j], kind="stable").tolist():
+            if i == j or share[i, j] >= 0.01:
+                source = "(itself)" if i == j else names[i]
+                interval = f"{low[i, j]:.0%} to {high[i, j]:.0%}"
+                yield f"{head}  {source:<{width}}{share[i, j]:>5.0%}  {interval}"
+                head = " " * (width + 10)
+    several = f", in {answer.sequences:,} cascades taken apart" * (answer.sequences > 1)
+    error = fit.standard_errors["n_star"]
+    yield f"n* is {fit.n_star:.2f} ± {error:.2f}, from {fit.observed:,} events{several}."
