@@ -1,6 +1,7 @@
-"""Ten kinds of event, and the kernel by EM, beside the peers that the `bench` extra installs.
+"""Ten kinds of event, and the kernel by EM, beside tick, which the `bench` extra installs.
 
-tick must be told the decay, and is given the true one. We estimate it.
+tick must be told the decay, and is given the true one. We estimate it. Its default fit is by
+least squares; its fit by likelihood stops with an error on these events.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,7 +18,7 @@ _KINDS, _DECAY, _EVENTS = 10, 2.0, 1_000_000
 
 
 def run() -> Iterator[Row]:
-    yield from _several()
+    yield _several()
     yield _em()
 
 
@@ -31,7 +32,7 @@ def _row(
     return paired(what, partial(seconds, ours, 1), partial(seconds, theirs, 1), "s")
 
 
-def _several() -> Iterator[Row]:
+def _several() -> Row:
     rng, kernel = np.random.default_rng(0), hc.Exponential(1.0, 0.0, _DECAY)
     links = rng.random((_KINDS, _KINDS)) * (rng.random((_KINDS, _KINDS)) < 0.4)
     links *= 0.6 / np.abs(np.linalg.eigvals(links)).max()
@@ -43,18 +44,15 @@ def _several() -> Iterator[Row]:
     def ours() -> hc.Multivariate:
         return hc.fit_multivariate(times, kinds, start=0.0).process
 
-    def by_tick(**options: Any) -> hc.Multivariate:
-        learner = HawkesExpKern(_DECAY, penalty="none", **options)
+    def by_tick() -> hc.Multivariate:
+        learner = HawkesExpKern(_DECAY, penalty="none")
         learner.fit(each)
         return hc.Multivariate(kernel, learner.baseline.clip(1e-9), learner.adjacency.T.clip(0))
 
     def score(process: hc.Multivariate) -> float:
         return hc.log_likelihood(process, times, kinds)[0]
 
-    what = "Ten kinds and a million events, against"
-    yield _row(f"{what} tick by least squares", ours, by_tick, score)
-    by_likelihood = partial(by_tick, gofit="likelihood", solver="svrg", step=1e-3, max_iter=20)
-    yield _row(f"{what} tick by likelihood", ours, by_likelihood, score)
+    return _row("Ten kinds and a million events, against tick", ours, by_tick, score)
 
 
 def _em() -> Row:

@@ -66,9 +66,10 @@ def histogram(fit: Fit, *beside: Fit, figure: Any = None) -> Figure:
     axes.stairs(heights, edges, baseline=None, color=_BLUE, label=f"Histogram, n* {fit.n_star:.2f}")
     tau = np.geomspace(edges[0], edges[-1], 300)
     for other, colour in zip(beside, itertools.cycle((_ORANGE, _GREY))):
-        rates = other.n_star * other.kernel.shape(tau) / other.kernel.tail(np.zeros(1))
+        n_star = other.kernel.branching_factor(fit.process.marks)  # Over the same marks.
+        rates = n_star * other.kernel.shape(tau) / other.kernel.tail(np.zeros(1))
         name = type(other.kernel).__name__.replace("PowerLaw", "Power law")
-        axes.plot(tau, rates, "--", color=colour, label=f"{name}, n* {other.n_star:.2f}")
+        axes.plot(tau, rates, "--", color=colour, label=f"{name}, n* {n_star:.2f}")
     axes.set(
         xscale="log", yscale="log", ylim=(floor, None), title="The kernel with no assumed shape"
     )

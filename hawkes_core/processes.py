@@ -143,7 +143,7 @@ class Hawkes:
 
     @property
     def _is_cascade(self) -> bool:
-        return not callable(self.background) and self.background == 0
+        return bool(not callable(self.background) and self.background == 0)
 
 
 class Poisson(Hawkes):

@@ -21,6 +21,7 @@ from hawkes_core.processes import DAY, HOURS, Daily, Hawkes, ShotNoise
 from hawkes_core.rates import _final_sizes
 
 _EVIDENT = 1.92  # The gain in log-likelihood that one parameter exceeds by chance once in twenty.
+_SHARES = np.arange(0.05, 1.0, 0.1).tolist()
 
 
 def daily(seen: Sequence[Observed], power_law: bool) -> Fit:
@@ -64,26 +65,37 @@ def finite(seen: Sequence[Observed], kind: type[Kernel], population: float | Non
     if population is not None and population < most:
         raise ValueError(f"the population is {population:g}, and {most:,} events were observed")
     kernel_of, bounds, shapes = _kernels(seen, kind, 1000.0)
-    shares = [(0.0, 1.0), (0.0, 0.0)] if population is None else [(most / population,) * 2]
 
     def process(x: Floats) -> Hawkes:
-        size = population or (most / x[-1] if x[-1] > 0 else None)
+        size = population or (most / float(x[-1]) if x[-1] > 0 else None)
         return Hawkes(kernel_of(x), marks=np.exp(logs), population=size)
 
     def named(process: Hawkes) -> dict[str, float]:
         own = {"population": process.population or math.inf}
         return _reported(process, True) | own | {"n_star": process.n_star}
 
-    family, *endless = (Family(process, np.array([*bounds, one]), seen) for one in shares)
+    def family(low: float, high: float) -> Family:
+        return Family(process, np.array([*bounds, (low, high)]), seen)
+
     starts = [np.array([0.4, *shape, 0.6]) for shape in shapes]
-    best, flags = _best(family, starts), []
-    if endless:
-        without = _best(endless[0], [best.x, *(np.append(-0.2, x[1:]) for x in starts)])
-        if without.status[BEST] > best.status[BEST]:
-            best = family.climb(without.x)
-        gain = best.status[BEST] - without.status[BEST]
-        flags = ["population-unidentified"] * bool(gain < _EVIDENT)
-    return _searched(family, best, named, flags)
+    if population is not None:
+        known = family(most / population, most / population)
+        return _searched(known, _best(known, starts), named, [])
+    # The likelihood has a long ridge, on which a smaller population goes with a larger n*. Its
+    # curvature at the top says little, so the errors also take in a profile along it.
+    free, ridge = family(0.0, 1.0), [_best(family(0.0, 0.0), starts)]
+    for share in _SHARES:
+        ridge.append(family(share, share).climb(ridge[-1].x))
+    values = np.array([one.status[BEST] for one in ridge])
+    best = _best(free, [starts[1], ridge[values.argmax()].x])
+    flags = ["population-unidentified"] * bool(best.status[BEST] - values[0] < _EVIDENT)
+    fit, weights = _searched(free, best, named, flags), np.exp(values[1:] - best.status[BEST])
+    top, along = named(fit.process), [named(process(one.x)) for one in ridge[1:]]
+    for name, error in fit.standard_errors.items():
+        squares = np.square([one[name] - top[name] for one in along])
+        spread = math.sqrt(np.average(squares, weights=weights) if weights.sum() > 0.1 else 0.0)
+        fit.standard_errors[name] = float(np.fmax(error, spread))
+    return fit
 
 
 def shot_noise(plain: Fit, kind: type[Kernel] | None) -> Fit:

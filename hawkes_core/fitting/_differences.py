@@ -26,7 +26,7 @@ class Family(NamedTuple):
     seen: Sequence[Observed]
 
     def climb(self, start: Floats) -> Search:
-        search = start_search(start, *self.bounds.T.copy(), 1e-5)
+        search = start_search(start, self.bounds[:, 0].copy(), self.bounds[:, 1].copy(), 1e-5)
         while True:
             own = self._terms(search.trial)
             value = float(own.sum())

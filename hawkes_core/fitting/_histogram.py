@@ -25,7 +25,7 @@ class Binned(NamedTuple):
 
 def edges_for(seen: Sequence[Observed], bins: int | ArrayLike | None, cascade: bool) -> Floats:
     """From zero. A cascade's reach its end, as only its original can explain a late event."""
-    if np.ndim(bins):
+    if bins is not None and np.ndim(bins):
         edges = _times.durations(bins, "bins")
         if (
             len(edges) < 2
@@ -45,7 +45,7 @@ def edges_for(seen: Sequence[Observed], bins: int | ArrayLike | None, cascade: b
     last = 1.001 * span if cascade else min(span / 20, 300 * float(gaps.mean()))
     first = min(first, last / 10)
     count = bins or min(max(round(3 * math.log10(last / first)) + 1, 4), 30)
-    return np.append(0.0, np.geomspace(first, last, int(count)))  # type: ignore[arg-type]
+    return np.append(0.0, np.geomspace(first, last, int(count)))
 
 
 def maximise(
@@ -76,7 +76,7 @@ def maximise(
     for _ in range(_MOST_ROUNDS):
         # Varadhan and Roland's extrapolation from two steps, on a scale that stays positive.
         between, twice = improved(once)
-        a, b, c = np.sqrt([weights, once, twice] * exposure)
+        a, b, c = np.sqrt(exposure * [weights, once, twice])
         stride = max(np.linalg.norm(b - a) / (np.linalg.norm(c - 2 * b + a) + 1e-300), 1.0)
         leap = improved((a + 2 * stride * (b - a) + stride**2 * (c - 2 * b + a)) ** 2 / exposure)[1]
         weights, (reached, once) = leap, improved(leap)

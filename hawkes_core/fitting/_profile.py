@@ -56,21 +56,20 @@ def maximise(
     gaps = np.concatenate([np.diff(one.ages) for one in seen])
     gap = float(np.median(gaps[gaps > 0])) if gaps.any() else span
     unit = max(span / LONGEST_AGE, min(span / C_RANGE[1], 1e-3 * gap)) if power_law else gap
-    memories = np.log(gap / unit * np.array([0.03, 1.0, 30.0, 1000.0]))
+    memories = np.log(gap / unit * np.geomspace(0.03, 3000.0, 6))
     bounds, starts = np.log([C_RANGE, THETA_RANGE]), [(one, -0.2) for one in memories]
     if not power_law:
         bounds = np.log([[1.0, 1.0], [0.1 * unit / span, 1e8]])
         starts = [(0.0, -one) for one in memories]
 
-    def climb(data: Streams, start: Floats, weights: Floats | None = None) -> _Climb:
-        return _Climb(data, kinds, penalty, weights).to_top(start, bounds)
-
     layout = (POWER_LAW if power_law else EXPONENTIAL, unit, parts, first_given)
     data, head = (_streams(seen, codes, *layout, most) for most in (count, _SCOUTED))
-    best = max((climb(head, np.array(start)) for start in starts), key=lambda one: one.value)
+    best = _Climb(head, kinds, penalty, None)
+    best.to_top(best.likeliest(np.clip(starts, *bounds.T)), bounds)
     if count > _SCOUTED:
         alike = np.allclose(_profile_of(head, kinds), _profile_of(data, kinds), rtol=0.5, atol=0)
-        best = climb(data, best.shape, best.weights if alike else None)
+        shape, best = best.shape, _Climb(data, kinds, penalty, best.weights if alike else None)
+        best.to_top(shape, bounds)
     return _optimum(best, bounds, unit)
 
 
@@ -126,8 +125,15 @@ class _Climb:
         self.weights = self._plain if weights is None else weights
         self.value, self.settled = -math.inf, False
 
-    def to_top(self, start: Floats, bounds: Floats) -> "_Climb":
-        self.search = search = start_search(start, *bounds.T.copy(), 1e-7)
+    def likeliest(self, shapes: Floats) -> Floats:
+        """Of these, by rough weights, which it keeps."""
+        tried = [self._best_weights(self._plain, shape, 1.0) for shape in shapes]
+        best = int(np.argmax([value for value, *_ in tried]))
+        self.weights = 0.9 * tried[best][1] + 0.1 * self._plain
+        return np.asarray(shapes[best])
+
+    def to_top(self, start: Floats, bounds: Floats) -> None:
+        self.search = search = start_search(start, bounds[:, 0].copy(), bounds[:, 1].copy(), 1e-5)
         self.shape, follow = search.trial.copy(), np.zeros((*self.weights.shape, 2))
         while True:
             guess = self.weights - follow @ (search.trial - self.shape)
@@ -140,9 +146,11 @@ class _Climb:
                 self.value, self.weights, self.found, self.settled = value, weights, found, settled
                 self.shape, follow = search.trial.copy(), own
             if not step(search, value):
-                return self
+                return
 
-    def _best_weights(self, weights: Floats, shape: Floats) -> tuple[float, Floats, Terms, bool]:
+    def _best_weights(
+        self, weights: Floats, shape: Floats, small: float = 1e-3
+    ) -> tuple[float, Floats, Terms, bool]:
         """The last, small step is taken on trust, and the value and gradient moved to match."""
         size, value, length = weights.shape[1], -math.inf, 1.0
         move = np.zeros(weights.shape)
@@ -159,7 +167,7 @@ class _Climb:
             slopes, curvature = found.gradient[:, :size] - self._costs, found.information
             move = np.array([*map(_newton, weights, slopes, curvature[:, :size, :size])])
             pull = np.einsum("jfg,jg->jf", curvature[:, :, :size], move)
-            if (gain := float((move * (slopes - 0.5 * pull[:, :size])).sum())) < 1e-4:
+            if (gain := float((move * (slopes - 0.5 * pull[:, :size])).sum())) < small:
                 moved = found._replace(gradient=found.gradient - pull)
                 return value + gain, np.maximum(weights + move, 0.0), moved, True
         if value == -math.inf:
@@ -181,7 +189,9 @@ def _newton(weights: Floats, slopes: Floats, curvature: Floats) -> Floats:
         scale = scale[used]
         root = np.linalg.cholesky(_scaled(curvature[np.ix_(used, used)], scale))
         target = root.T @ (weights[used] * scale)
-        target += solve_triangular(root, np.maximum(slopes[used] / scale, -1e8), lower=True)
+        target += solve_triangular(
+            root, np.maximum(slopes[used] / scale, -1e8), lower=True, check_finite=False
+        )
         move[used] += nnls(root.T, target, maxiter=100 * len(scale))[0] / scale
     return move
 

@@ -55,9 +55,10 @@ def _parameters(process: Hawkes) -> dict[str, float]:
 
 def _changed(process: Hawkes, name: str, value: float) -> Hawkes:
     """The process with another value for one of its `_parameters`."""
-    background, named = process.background, {name: value}
+    background: Any = process.background
+    named: Any = {name: value}
     if name in ("rho", "population"):
-        return replace(process, **named)  # type: ignore[arg-type]
+        return replace(process, **named)
     if name in vars(process.kernel) and not isinstance(process, Poisson):
         return replace(process, kernel=replace(process.kernel, **named))
     background = (

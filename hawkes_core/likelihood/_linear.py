@@ -52,7 +52,8 @@ def terms(data: Streams, weights: Floats, shape: Floats) -> Terms:
     (kinds, size), parts = weights.shape, len(data.watched)
     gradient, information = np.zeros((kinds, size + 2)), np.zeros((kinds, size + 2, size + 2))
     spent = np.zeros((3, kinds))
-    value = _sweep(data, weights, *np.exp(shape).tolist(), gradient, information, spent)
+    c, theta = np.exp(shape).tolist()
+    value = _sweep(data, weights, c, theta, gradient, information, spent)
     exposure = np.append(data.watched, spent[0])
     gradient[:, :size] -= exposure
     gradient[:, size:] -= weights[:, parts:] @ spent[1:].T

@@ -255,7 +255,7 @@ class Engine:
         if not self._track_changes:
             self._cascades.take_touched(self._forget)
             self._cascades.sweep()
-            self._notes.discard_changes()
+            self._notes.changes()
         return output
 
     def _step(
@@ -304,7 +304,7 @@ class Engine:
         return self._cascades.sizes(*slots.unspelled(names))
 
     def _forget(self, closed: slots.Slots) -> None:
-        if self._notes.posts.book.values:
+        if self._notes.posts.book.packed:
             self._notes.posts.forget(slots.hashes_of(self._tables, closed))
 
     def _publish(self, emitted: np.ndarray, readings: np.ndarray, output: Output) -> None:

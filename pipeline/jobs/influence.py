@@ -8,6 +8,7 @@ import numpy as np
 
 from hawkes_core import MultivariateFit, fit_multivariate
 from pipeline.errors import UserError
+from pipeline.posts import Post
 from pipeline.sources.limits import quote
 from pipeline.sources.log import read_log
 from pipeline.sources.options import ReadOptions
@@ -71,8 +72,8 @@ def _read(
             own = [numbers.setdefault(name, len(numbers)) for name in events.cascade_ids]
             times.append(events.time)
             cascades.append(np.array(own)[events.cascade])
-            posts = (about and about.own for about in events.about or [None] * len(events))
-            labels += (post and (post.lang if by == "lang" else post.author) for post in posts)
+            posts = ((one and one.own) or Post() for one in events.about or [None] * len(events))
+            labels += (post.lang if by == "lang" else post.author for post in posts)
     return np.concatenate(times), np.concatenate(cascades), labels, log.report
 
 

@@ -96,7 +96,7 @@ class StateReader:
             note = self._client.hget(
                 f"{tag}:notes", LETTER + spelled(*identify([cascade_id.encode()]))[0]
             )
-            kept = Book(LETTER, Kept, {LETTER: note} if note else {}).values.get("")
+            kept = Book(LETTER, Kept, {LETTER: note} if note else {}).get("")
             names = {(time, -minus): name for minus, time, name in kept.accounts} if kept else {}
             found = _with_original(events, root, rebuilt, total)
             return found._replace(names=names)

@@ -82,4 +82,4 @@ def _table(answer: Answer) -> Iterator[str]:
                 head = " " * (width + 10)
     several = f", in {answer.sequences:,} cascades taken apart" * (answer.sequences > 1)
     error = fit.standard_errors["n_star"]
-    yield f"n* is {fit.n_star:.2f} ± {error:.2f}, from {fit.observed:,} events{several}."
+    yield f"n* is {fit.n_star:.3f} ± {error:.3f}, from {fit.observed:,} events{several}."

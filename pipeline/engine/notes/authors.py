@@ -23,16 +23,16 @@ class Authors:
         """Take a post's latest forecast, and give its overperformance."""
         if kept.post is None or kept.post.author is None:
             return math.nan
-        values, log_size = self.book.values, math.log(size)
+        book, log_size = self.book, math.log(size)
         more, change = kept.log_size is None, log_size - (kept.log_size or 0.0)
         kept.log_size, name = log_size, f"{digest(account(kept.post.author)):x}"
-        posts, total, _ = values.get(_STREAM, (0, 0.0, 0))
-        stream = self.book.put(_STREAM, (posts + more, total + change, 0))
-        posts, total, _ = values.get(name, (0, 0.0, 0))
+        posts, total, _ = book.get(_STREAM) or (0, 0.0, 0)
+        stream = book.put(_STREAM, (posts + more, total + change, 0))
+        posts, total, _ = book.get(name) or (0, 0.0, 0)
         own = (posts + more, total + change) if posts else (1, log_size)
-        self.book.put(name, (*own, stream[0]))
-        if len(values) > _MOST:
-            silent = sorted((last, one) for one, (_, _, last) in values.items() if one != _STREAM)
+        book.put(name, (*own, stream[0]))
+        if len(book.packed) > _MOST:
+            silent = sorted((last, one) for one, (_, _, last) in book.items() if one != _STREAM)
             for _, one in silent[: _MOST // 10]:
-                self.book.drop(one)
+                book.drop(one)
         return float(overperformance(log_size, *own, *stream[:2]))

@@ -1,6 +1,6 @@
 """Named values that are stored, as they change, in one hash beside the cascades."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Generic, TypeVar
 
 import msgspec
@@ -14,36 +14,51 @@ VERSION = b"\x01"
 
 
 class Book(Generic[T]):
-    """Whoever alters a value in place adds its name to `changed`."""
+    """Between batches a value is kept as it is stored, which takes a third of the memory.
+
+    Whoever alters a value in place adds its name to `changed`.
+    """
 
     def __init__(self, letter: str, kind: type[T], stored: Mapping[str, bytes]) -> None:
         """`letter` starts the stored name of each of this book's values."""
-        self._letter, decode = letter, msgspec.msgpack.Decoder(kind).decode
-        self.values: dict[str, T] = {}
+        self._letter, self._decode = letter, msgspec.msgpack.Decoder(kind).decode
+        self.packed = {name[1:]: data for name, data in stored.items() if name[0] == letter}
+        """By name. The bytes of one that has changed are out of date."""
+        self._open: dict[str, T] = {}
         self.changed: set[str] = set()
-        for name, data in stored.items():
-            if name[0] == letter:
-                try:
-                    if data[:1] != VERSION:
-                        raise ValueError("a later release wrote it")
-                    self.values[name[1:]] = decode(data[1:])
-                except (msgspec.DecodeError, ValueError) as error:
-                    raise damaged(f"the note {name!r}: {error}") from None
+
+    def get(self, name: str) -> T | None:
+        if (value := self._open.get(name)) is None and name in self.packed:
+            value = self._open[name] = self._unpacked(name)
+        return value
+
+    def items(self) -> Iterator[tuple[str, T]]:
+        """Only for reading."""
+        for name in self.packed:
+            yield name, self._open[name] if name in self._open else self._unpacked(name)
 
     def put(self, name: str, value: T) -> T:
-        self.values[name] = value
+        self._open[name], self.packed[name] = value, b""
         self.changed.add(name)
         return value
 
     def drop(self, name: str) -> None:
-        if self.values.pop(name, None) is not None:
+        if self.packed.pop(name, None) is not None:
+            self._open.pop(name, None)
             self.changed.add(name)
 
     def changes(self) -> dict[str, bytes | None]:
         """By stored name; None for one that goes."""
-        values, changed, self.changed = self.values, self.changed, set()
-        encode = msgspec.msgpack.encode
-        return {
-            self._letter + name: VERSION + encode(values[name]) if name in values else None
-            for name in changed
-        }
+        changed, self.changed, encode = self.changed, set(), msgspec.msgpack.encode
+        for name in changed & self._open.keys():
+            self.packed[name] = VERSION + encode(self._open[name])
+        self._open.clear()
+        return {self._letter + name: self.packed.get(name) for name in changed}
+
+    def _unpacked(self, name: str) -> T:
+        try:
+            if (data := self.packed[name])[:1] != VERSION:
+                raise ValueError("a later release wrote it")
+            return self._decode(data[1:])
+        except (msgspec.DecodeError, ValueError) as error:
+            raise damaged(f"the note {self._letter + name!r}: {error}") from None

@@ -26,8 +26,8 @@ class Notebook:
             *(self.posts.book, self.posts.counter, self._authors.book, self.leaders),
         )
         if not config.keep_text:
-            self.posts.forget(list(self.posts.book.values))
-        for name in self.leaders.values.keys() - {rule.name for rule in config.alerts}:
+            self.posts.forget(list(self.posts.book.packed))
+        for name in self.leaders.packed.keys() - {rule.name for rule in config.alerts}:
             self.leaders.drop(name)
 
     def annotated(
@@ -36,7 +36,7 @@ class Notebook:
         """The records, with `post` in all but the running ones after a cascade's first."""
         posts: list[Post | None] = [None] * len(ids)
         ratios: Floats = np.full(len(ids), np.nan)
-        if self.posts.book.values:
+        if self.posts.book.packed:
             posted = (emitted["time"] - columns["age", 0]).tolist()
             shown = (emitted["kind"] != RUNNING_KIND) | (emitted["events"] <= self._min_events)
             sizes, split = columns["final_size", 0].tolist(), lines.split(b"\n")
@@ -55,7 +55,3 @@ class Notebook:
 
     def changes(self) -> dict[str, bytes | None]:
         return {name: data for book in self._books for name, data in book.changes().items()}
-
-    def discard_changes(self) -> None:
-        for book in self._books:
-            book.changed.clear()

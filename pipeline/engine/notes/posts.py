@@ -40,9 +40,9 @@ class Posts:
     def __init__(self, stored: Mapping[str, bytes]) -> None:
         self.book = Book(LETTER, Kept, stored)
         self.counter = Book("n", int, stored)
-        self._serial = self.counter.values.get("", 0)
+        self._serial = self.counter.get("") or 0
         oldest = self._serial // _STEP * _STEP - YOUNG
-        serials = ((kept.serial, name) for name, kept in self.book.values.items())
+        serials = ((kept.serial, name) for name, kept in self.book.items())
         self._young = deque(sorted(pair for pair in serials if pair[0] > oldest))
 
     def take(
@@ -73,7 +73,7 @@ class Posts:
             if self._serial % _STEP == 0:
                 yield place
                 self._forget_unshared(counts)
-            if (kept := book.values.get(name)) is None:
+            if (kept := book.get(name)) is None:
                 kept = book.put(name, Kept(self._serial, (_NOWHERE, 0.0, 0.0), None))
                 self._young.append((self._serial, name))
             if rank < kept.rank:
@@ -92,7 +92,7 @@ class Posts:
 
     def of(self, name: str, posted: float) -> Kept | None:
         """What is known of the original, which is dated `posted`."""
-        kept = self.book.values.get(name)
+        kept = self.book.get(name)
         if kept is None or kept.post is None:
             return None
         # An earlier event that said nothing of itself shows that this one was a repost.
@@ -100,7 +100,7 @@ class Posts:
 
     def erase(self, name: str) -> Kept | None:
         """Returns what was kept. A repost's copy does not bring it back."""
-        if (kept := self.book.values.get(name)) is not None:
+        if (kept := self.book.get(name)) is not None:
             self.book.put(name, Kept(kept.serial, (DELETED, 0.0, 0.0), None))
         return kept
 
@@ -112,7 +112,7 @@ class Posts:
         old = []
         while self._young and self._young[0][0] <= self._serial - YOUNG:
             serial, name = self._young.popleft()
-            if (kept := self.book.values.get(name)) is not None and kept.serial == serial:
+            if (kept := self.book.get(name)) is not None and kept.serial == serial:
                 old.append(name)
         self.forget(name for name, count in zip(old, counts(old), strict=True) if count <= 1)
 

@@ -93,7 +93,7 @@ def _leading(
     done: NDArray[np.bool_],
 ) -> NDArray[np.intp]:
     times, sizes = (records.columns[name, 0][rows].tolist() for name in ("time", "final_size"))
-    leaders = book.put(rule, book.values.get(rule) or Leaders(times[0], times[0], math.inf))
+    leaders = book.put(rule, book.get(rule) or Leaders(times[0], times[0], math.inf))
     names = [records.ids[row].decode() for row in rows.tolist()]
     own = list(zip(rows.tolist(), names, times, sizes, done[rows].tolist(), strict=True))
     return np.array(leaders.passing(top.most * share, top.seconds, own), np.intp)

@@ -166,6 +166,7 @@ def _match(
 def _note_absences(names: list[str], columns: dict[str, int], source: Source) -> None:
     """A field that is absent beside unused columns may be one of them under another name."""
     unused = [name for i, name in enumerate(names) if name and i not in columns.values()]
+    unused = [name for name in unused if plain(name) not in ("author", "text", "lang")]
     for field, result in (
         ("cascade_id", "all rows are one cascade"),
         ("followers", "all accounts count alike"),
