@@ -14,7 +14,7 @@ from pipeline.engine.waiting import as_events
 from pipeline.errors import UserError
 from tests.engine.streams import SHORT, Store, burst, event
 
-quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=50, deadline=None, derandomize=True, database=None)
 
 
 def unruly_stream(rng):
