@@ -44,7 +44,7 @@ def _options(
 
 @app.command("compile", cls=PlainHelp)
 def _compile() -> None:
-    """Compile the model now, so that no later command has to."""
+    """Compile the model now, so that forecasts start at once."""
     from pipeline.jobs.compiling import compile_all
 
     compile_all()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from pipeline.errors import UserError
 
@@ -31,8 +32,9 @@ def compile_all() -> None:
 
         worker = threads.submit(python, "-c", _WORKER if sys.platform != "win32" else "")
         hawkes("simulate --posts 1500 --output log.csv")
-        with open(f"{folder}/one.csv", "w") as one:
-            one.write("time,followers\n" + "".join(f"{n * n},{900 - n}\n" for n in range(30)))
+        rows = (f"{n * n},{900 - n},{n % 2}\n" for n in range(30))
+        Path(folder, "one.csv").write_text("time,followers,site\n" + "".join(rows))
+        hawkes("influence one.csv --by site")
         hawkes("fit one.csv --background", "fit one.csv --method paper", "fit one.csv")
         worker.result()
         hawkes("train log.csv --complete --output model.json")

@@ -17,7 +17,7 @@ from pipeline.kafka.topic_ids import topic_id
 
 T = TypeVar("T")
 
-_LOOKS = 5  # A new leader can hide its newest messages for a moment.
+_LOOKS = 12  # A new leader can hide its newest messages for a moment.
 _SECONDS = 10.0
 
 
@@ -93,7 +93,9 @@ class Log:
                 if same or found.offset >= offset:  # Compaction may have taken it.
                     return None
                 return f"{where} holds another message than before at offset {offset - 1:,}"
+            # A leader that was frozen may still answer, from a log that its successor has passed.
             await asyncio.sleep(0.4)
+            await self._client.force_metadata_update()
         return f"{where} ends before offset {offset:,}, which was read from it earlier"
 
     async def _message_from(self, offset: int) -> Any:

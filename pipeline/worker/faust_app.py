@@ -11,8 +11,6 @@ from typing import Any, Protocol
 
 import faust
 from aiokafka import ConsumerRecord
-from aiokafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
-from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 from aiokafka.errors import KafkaError
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
@@ -32,8 +30,6 @@ FETCHING = FETCH_OPTIONS | {
     # The broker gathers a light stream into fewer batches, each of which costs a commit.
     "fetch_min_bytes": 256 * 1024,
     "fetch_max_wait_ms": 150,
-    # A worker keeps its partitions where it can. The first release knows only the second way.
-    "partition_assignment_strategy": (StickyPartitionAssignor, RoundRobinPartitionAssignor),
 }
 _TEND_EVERY = 0.25
 

@@ -87,6 +87,10 @@ class Partitions:
                 except Exception as error:
                     self._fail(error)
 
+    @property
+    def _over(self) -> bool:
+        return self._services.stopping or self.failed.done()
+
     def _fail(self, error: Exception) -> None:
         if not self.failed.done():
             self.failed.set_result(error)
@@ -94,7 +98,7 @@ class Partitions:
     async def _in_turn(self, number: int, work: Callable[[], Awaitable[T]], otherwise: T) -> T:
         async def run() -> T:
             async with self._turns[number]:
-                if not self._services.stopping and not self.failed.done():
+                if not self._over:
                     self._busy[number] = time.monotonic()
                     try:
                         return await work()
@@ -140,7 +144,7 @@ class Partitions:
         steps = {n: partial(self._let_go, n) for n in self._owned.keys() - numbers}
         steps |= {n: partial(self._take_over, n) for n in numbers - self._loading}
         await asyncio.gather(*(self._in_turn(n, steps[n], None) for n in sorted(steps)))
-        if services.stopping or self.failed.done():
+        if self._over:
             raise Interrupted
         self._loads.add(task := asyncio.create_task(self._load(numbers, numbers != self._assigned)))
         task.add_done_callback(self._loads.discard)
@@ -164,7 +168,7 @@ class Partitions:
     async def _load(self, numbers: set[int], announce: bool) -> None:
         for number in sorted(numbers):
             await self._in_turn(number, partial(self._attend, number), None)
-        if announce and not self.failed.done() and not self._services.stopping:
+        if announce and numbers == self._assigned and not self._over:
             log.info(
                 "Owning partitions %s, with %s open cascades.",
                 ", ".join(map(str, sorted(numbers))) or "(none)",

@@ -37,12 +37,7 @@ def work(pipe, log, arguments):
 @functools.cache
 def prepare():
     """Set the traps, then load all that a worker needs. Returns the command line's `main`."""
-    from pipeline.kafka.topics import FETCH_OPTIONS
     from pipeline.tables.partition import PartitionTables
-
-    # A fetch still returns as soon as there is a message. Twenty workers that each asked three
-    # brokers twenty times a second would take up the whole machine.
-    FETCH_OPTIONS["fetch_max_wait_ms"] = 500
 
     PartitionTables.commit = _around("commit", PartitionTables.commit)
     PartitionTables.clear_outbox = _around("clear", PartitionTables.clear_outbox)

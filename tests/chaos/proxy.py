@@ -64,7 +64,8 @@ class Proxy:
 
     async def _serve(self, requests, client):
         # Python 3.11 logs a traceback for a connection's task that ends cancelled.
-        with suppress(OSError, asyncio.CancelledError):
+        # A port that a killed Redis had may be ours now, and its clients name no link.
+        with suppress(OSError, asyncio.CancelledError, KeyError, UnicodeDecodeError):
             if first := await requests.read(1 << 16):
                 link = self._link_of(first)
                 if link.is_cut:

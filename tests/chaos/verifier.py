@@ -80,7 +80,7 @@ async def collect(kafka, ask, prefix, partitions):
         keys=[
             key.decode()
             for tag in tags
-            for pattern in ("rows", "history:*", "outbox")
+            for pattern in ("rows", "quiet", "history:*", "outbox")
             for key in ask(tag, "KEYS", f"{tag}:{pattern}")
         ],
     )
