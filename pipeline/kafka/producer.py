@@ -150,6 +150,8 @@ async def open_producer(settings: Settings) -> AsyncIterator[Producer]:
     finally:
         # stop() would wait for ever on batches for a dead broker. No caller counts those as sent.
         producer._message_accumulator.fail_all(errors.ProducerClosed())
+        # A request still under way may fail now, and its batch is no longer there to be retried.
+        producer._message_accumulator.reenqueue = lambda batch: None
         stopping = asyncio.create_task(producer.stop())
         await asyncio.wait([stopping], timeout=2)
         await producer.client.close()
