@@ -82,6 +82,11 @@ def strengths(process: Hawkes, seen: Observed) -> Floats:
     return values
 
 
+def children_to_come(process: Hawkes, seen: Observed) -> float:
+    """A1: the direct children that the observed events are expected to have after their end."""
+    return float(strengths(process, seen) @ process.kernel.tail(seen.end - seen.ages))
+
+
 def causes(process: Hawkes, seen: Observed) -> Floats:
     """The ages, with a cascade's original a hair earlier, so that it excites those tied with it."""
     return np.append(-1e-100, seen.ages[1:]) if process._is_cascade else seen.ages

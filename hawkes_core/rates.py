@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from hawkes_core import _times
 from hawkes_core._conditional import rates_at
 from hawkes_core._numerics.jit import Floats
-from hawkes_core._observed import Observed, observed, observed_by, strengths
+from hawkes_core._observed import Observed, children_to_come, observed, observed_by
 from hawkes_core.kernels import Kernel
 from hawkes_core.multivariate import _events
 from hawkes_core.multivariate.process import Multivariate
@@ -48,8 +48,7 @@ def future_children(
 ) -> float:
     """A1: the expected direct children of the observed events that are still to come."""
     process = _as_process(model)
-    seen = observed_by(process, times, marks, observe)
-    return float(strengths(process, seen) @ process.kernel.tail(seen.end - seen.ages))
+    return children_to_come(process, observed_by(process, times, marks, observe))
 
 
 def expected_final_size(
@@ -103,7 +102,7 @@ def _final_sizes(
 ) -> NDArray[np.int64]:
     """Times play no part: each member left escapes a generation's offers, or not, by itself."""
     population, sizes = process.population or math.inf, np.full(draws, len(seen.ages))
-    offers = np.full(draws, strengths(process, seen) @ process.kernel.tail(seen.end - seen.ages))
+    offers = np.full(draws, children_to_come(process, seen))
     rows, whole = np.arange(draws), process.kernel.tail(np.zeros(1))
     while len(rows):
         left = (min(math.floor(population), 2**62) - sizes[rows]).clip(0)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from hawkes_core import _times
 from hawkes_core._numerics.mixture import C_RANGE, EXPONENTIAL, LONGEST_AGE, POWER_LAW
 from hawkes_core._numerics.optimiser import BEST, CONVERGED, on_bound
-from hawkes_core._observed import Observed, observed, strengths
+from hawkes_core._observed import Observed, children_to_come, observed
 from hawkes_core._online.forecast import final_size, n_star_interval
 from hawkes_core._online.priors import default_priors
 from hawkes_core._online.readings import flags, parameters
@@ -270,7 +270,7 @@ def _result(process: Hawkes, seen: list[Observed], search: Any, marked: bool, sh
     if not math.isfinite(value := float(search.status[BEST]) - shift):
         raise ValueError("no start gave a finite likelihood")
     count, n_star = sum(len(one.ages) for one in seen), process.n_star
-    a1 = sum(float(strengths(process, s) @ process.kernel.tail(s.end - s.ages)) for s in seen)
+    a1 = sum(children_to_come(process, one) for one in seen)
     raised = {
         "unmarked": not marked,
         "not-converged": not search.status[CONVERGED],

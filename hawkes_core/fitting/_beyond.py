@@ -12,7 +12,7 @@ from hawkes_core import _shot_noise
 from hawkes_core._numerics.jit import Floats
 from hawkes_core._numerics.mixture import LONGEST_AGE, THETA_RANGE
 from hawkes_core._numerics.optimiser import BEST, CONVERGED, Search
-from hawkes_core._observed import Observed, strengths
+from hawkes_core._observed import Observed, children_to_come
 from hawkes_core.fits import Fit, _reported
 from hawkes_core.fitting import _histogram, _profile
 from hawkes_core.fitting._differences import Family
@@ -200,7 +200,7 @@ def _result(
     fitted: int,
 ) -> Fit:
     count, n_star, size = sum(len(one.ages) for one in seen), process.n_star, math.inf
-    a1 = sum(float(strengths(process, s) @ process.kernel.tail(s.end - s.ages)) for s in seen)
+    a1 = sum(children_to_come(process, one) for one in seen)
     if process.population:
         rng = np.random.default_rng(0)
         size = sum(float(_final_sizes(process, one, 2000, rng).mean()) for one in seen)
