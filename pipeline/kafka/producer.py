@@ -14,6 +14,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from itertools import islice
 from typing import Any
+from weakref import WeakSet
 
 from aiokafka import AIOKafkaProducer, TopicPartition, errors
 from aiokafka.producer.transaction_manager import PidAndEpoch
@@ -60,6 +61,29 @@ class Producer(AIOKafkaProducer):  # type: ignore[misc]
             return await update(*arguments)
 
         self.client._metadata_update = paced
+        self._requests: WeakSet[Any] = WeakSet()
+        request = self._sender._send_produce_req
+
+        async def noted(*arguments: Any) -> None:
+            self._requests.add(asyncio.current_task())
+            await request(*arguments)
+
+        self._sender._send_produce_req = noted
+
+    async def abandon(self) -> None:
+        """Close at once. `stop` would wait for ever on the batches for a dead broker.
+
+        They are left as they are, since no caller counts them as sent, and aiokafka's sender
+        crashes on a batch that another has failed.
+        """
+        self._closed = True
+        tasks = [self._sender.sender_task]
+        # Again and again, as aiokafka takes a first cancellation for a request to finish.
+        while left := [one for one in (*tasks, *self._requests) if one and not one.done()]:
+            for task in left:
+                task.cancel()
+            await asyncio.wait(left, timeout=0.05)
+        await self.client.close()
 
     async def send_in_order(self, place: Place, messages: Iterable[Message]) -> None:
         left, now = list(messages), int(time.time() * 1000)
@@ -148,13 +172,7 @@ async def open_producer(settings: Settings) -> AsyncIterator[Producer]:
             await producer.start()
         yield producer
     finally:
-        # stop() would wait for ever on batches for a dead broker. No caller counts those as sent.
-        producer._message_accumulator.fail_all(errors.ProducerClosed())
-        # A request still under way may fail now, and its batch is no longer there to be retried.
-        producer._message_accumulator.reenqueue = lambda batch: None
-        stopping = asyncio.create_task(producer.stop())
-        await asyncio.wait([stopping], timeout=2)
-        await producer.client.close()
+        await producer.abandon()
 
 
 async def send(
