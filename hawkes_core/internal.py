@@ -9,7 +9,6 @@ from hawkes_core._numerics.jit import (
     borrowing,
     compiled,
     inlined,
-    inner,
     int64,
     vectorised,
 )
@@ -54,7 +53,6 @@ __all__ = [
     "default_priors",
     "flags",
     "inlined",
-    "inner",
     "int64",
     "log_mark",
     "log_quantiles",

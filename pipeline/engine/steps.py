@@ -14,7 +14,6 @@ from hawkes_core.internal import (
     borrowing,
     compiled,
     inlined,
-    inner,
     int64,
     log_mark,
     read,
@@ -196,12 +195,12 @@ def _advance(
         _report(tables, rules, priors, slot)
 
 
-@inner
+@borrowing
 def _known(followers: float) -> float:
     return UNKNOWN if math.isnan(followers) else followers
 
 
-@inner
+@borrowing
 def _touch(head: Record, cascades: np.ndarray, touched: np.ndarray, slot: int) -> None:
     if not cascades[slot]["touched"]:
         cascades[slot]["touched"] = True
@@ -209,7 +208,7 @@ def _touch(head: Record, cascades: np.ndarray, touched: np.ndarray, slot: int) -
         head["touched"] += 1
 
 
-@inner
+@borrowing
 def _schedule(tables: Tables, slot: int) -> None:
     """Set an active cascade's timer to the first checkpoint that the watermark has not passed."""
     head, cascade = tables.head[0], tables.cascades[slot]
@@ -224,7 +223,7 @@ def _schedule(tables: Tables, slot: int) -> None:
     )
 
 
-@inner
+@borrowing
 def _report(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
     """Emit a running record as of the cascade's newest event."""
     cascade = tables.cascades[slot]
@@ -240,7 +239,7 @@ def _report(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
     step["record_time"] = origin(cascade) + age + max(_AGE_GROWTH * age, _LEAST_WAIT)
 
 
-@inner
+@borrowing
 def _fire(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
     """Act on the earliest timer, which is this cascade's."""
     head, cascade, ages, pool = tables.head[0], tables.cascades[slot], tables.ages, tables.pool
@@ -267,7 +266,7 @@ def _fire(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
     head["closed"] += 1
 
 
-@inner
+@borrowing
 def _empty(tables: Tables, slot: int) -> int:
     """Take a cascade's timer and its events' keys out of the tables. Gives its count of events."""
     head, cascade, pool = tables.head[0], tables.cascades[slot], tables.pool
@@ -337,7 +336,7 @@ def _refit(
         add_repost(state, ages[i], marks[i])
 
 
-@inner
+@borrowing
 def _emit(tables: Tables, rules: Rules, priors: Priors, slot: int, kind: int, age: float) -> None:
     head, cascade = tables.head[0], tables.cascades[slot]
     out, reading = tables.emitted[head["emitted"]], tables.readings[head["emitted"]]

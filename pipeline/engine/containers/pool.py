@@ -5,7 +5,7 @@ A block's size is a power of two. A free block's `key` leads to the next free on
 
 import numpy as np
 
-from hawkes_core.internal import Record, borrowing, inner
+from hawkes_core.internal import Record, borrowing
 from pipeline.engine.state import NONE, Tables
 
 
@@ -36,7 +36,7 @@ def release(head: Record, pool: np.ndarray, block: int, rows: int) -> None:
     pool[block]["key"], head["pool_free"][order] = head["pool_free"][order], block
 
 
-@inner
+@borrowing
 def activate(tables: Tables, cascade: Record) -> None:
     """Give it a running state, which has had no fit, and a PROGRESS row. There must be room."""
     head = tables.head[0]
