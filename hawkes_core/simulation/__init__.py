@@ -15,7 +15,7 @@ from hawkes_core.multivariate import _events
 from hawkes_core.multivariate.process import Multivariate
 from hawkes_core.processes import Decaying, Hawkes, Model, ShotNoise, _as_process
 from hawkes_core.simulation._clusters import by_clusters
-from hawkes_core.simulation._draws import Drawn, Run, draw_logs
+from hawkes_core.simulation._draws import Drawn, Run, draw_logs, is_marked
 from hawkes_core.simulation._finite import by_offers
 from hawkes_core.simulation._sequential import by_decomposition, by_thinning, decomposes
 
@@ -142,7 +142,9 @@ def _go_on(
     if parents is not None:
         parents = np.append(np.full(known, -1), parents[:room])
         generations = _generations(parents)
-    times, marks = ages[:room], process.kernel._marks(logs[:room])
+    times, marks = ages[:room], process.kernel._marks(logs[: room if is_marked(process) else 1])
+    if not is_marked(process):
+        marks = np.full(len(times), marks[:1])
     if known:
         times, marks = np.append(seen.ages, times), np.append(seen.marks, marks)
     times += seen.origin

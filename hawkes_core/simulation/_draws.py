@@ -31,9 +31,13 @@ class Drawn(NamedTuple):
     """Counting the earlier events first; -1 for an immigrant."""
 
 
+def is_marked(process: Hawkes) -> bool:
+    return process.marks is not None or process.kernel.beta != 0
+
+
 def draw_logs(process: Hawkes, count: int, rng: np.random.Generator) -> Floats:
     """Marks, as β multiplies them. A process in which they play no part gets the least."""
-    if process.marks is None and process.kernel.beta == 0:
+    if not is_marked(process):
         return np.zeros(count)
     law = process.kernel._usual_marks() if process.marks is None else process.marks
     if isinstance(law, Pareto):

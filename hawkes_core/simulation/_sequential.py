@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from hawkes_core import _backgrounds
-from hawkes_core._numerics.jit import Floats, compiled
+from hawkes_core._numerics.jit import Floats, compiled, vectorised
+from hawkes_core._numerics.vector_math import vector_exp, vector_log
 from hawkes_core.kernels import Exponential
 from hawkes_core.processes import Decaying, Hawkes
-from hawkes_core.simulation._draws import Drawn, Run, draw_logs, strengths_of
+from hawkes_core.simulation._draws import Drawn, Run, draw_logs, is_marked, strengths_of
+
+_BLOCK, _RESERVED = 512, 2**21
 
 
 def by_thinning(run: Run) -> Drawn:
@@ -62,18 +65,22 @@ def by_decomposition(run: Run) -> Drawn:
     state = np.array(
         [run.begin, excess + _backgrounds.rate(background, np.array([run.begin]))[0] - mu]
     )
-    ages, logs, room, size = [], [], run.most, 256
-    while room and state[0] <= run.end:
-        marks = draw_logs(process, min(size, room), run.rng)
-        jumps = strengths_of(process, marks)
-        jumps *= delta
-        count = _decompose(run.rng, mu, float(delta), min(run.end, 1e300), state, jumps)
-        ages.append(jumps[:count])
-        logs.append(marks[:count])
+    # Fresh memory costs as much as the draws do, so the ages go straight to where they stay.
+    ages, logs, done, size = np.empty(min(run.most, _RESERVED)), [], 0, 256
+    while done < run.most and state[0] <= run.end:
+        marks = draw_logs(process, min(size, run.most - done), run.rng)
+        if done + len(marks) > len(ages):
+            ages.resize(2 * len(ages), refcheck=False)
+        jumps = np.multiply(strengths_of(process, marks), delta, out=ages[done:][: len(marks)])
+        steady = mu > 0 and state[1] > 0 and jumps.min() > 0
+        draw = _decompose_in_blocks if steady else _decompose
+        count = draw(run.rng, mu, float(delta), min(run.end, 1e300), state, jumps)
+        done, size = done + count, min(4 * size, 32768)
+        logs += [marks[:count]] * is_marked(process)
         if count < len(marks):
             break
-        room, size = room - count, min(4 * size, 32768)
-    return Drawn(np.concatenate(ages), np.concatenate(logs))
+    ages.resize(done, refcheck=False)
+    return Drawn(ages, np.concatenate(logs) if logs else np.broadcast_to(0.0, done))
 
 
 @compiled
@@ -100,3 +107,36 @@ def _decompose(
             count += 1
     state[0], state[1] = now, excess
     return count
+
+
+@vectorised
+def _decompose_in_blocks(
+    rng: np.random.Generator, mu: float, delta: float, end: float, state: Floats, jumps: Floats
+) -> int:
+    """The same events from the same draws, where both parts always have a next event.
+
+    Only a product, a maximum and a sum then wait for the event before, so the rest is in vectors.
+    """
+    waits, spent = np.empty(_BLOCK), np.empty(_BLOCK)
+    lefts, before = np.empty(_BLOCK), np.empty(_BLOCK)
+    now, excess = state[0], state[1]
+    for first in range(0, len(jumps), _BLOCK):
+        block = jumps[first : first + _BLOCK]
+        for i in range(len(block)):
+            waits[i] = rng.standard_exponential()
+            spent[i] = rng.standard_exponential()
+        for i in range(len(block)):
+            waits[i], spent[i] = waits[i] / mu, delta * spent[i]
+            lefts[i] = vector_exp(-delta * waits[i])
+        for i in range(len(block)):
+            before[i], excess = excess, max(excess - spent[i], excess * lefts[i]) + block[i]
+        for i in range(len(block)):
+            own = 1.0 - spent[i] / before[i]
+            wait = -vector_log(max(own, lefts[i])) / delta
+            waits[i] = wait if own > lefts[i] else waits[i]
+        for i in range(len(block)):
+            block[i] = now = now + waits[i]
+            if now > end:
+                return first + i
+    state[0], state[1] = now, excess
+    return len(jumps)
