@@ -1,104 +1,157 @@
 """Days of a Bluesky-like stream, sped up, through `hawkes up --data` with all its parts on.
 
-The whole stream is taken to have 50 posts and about 100 reposts a second. One post in five is
-reposted, with a heavy tail, after a median hour. HAWKES_BENCH_SHARE is the share of it to run.
+The whole stream is taken to have 50 posts and about 110 reposts a second. One post in five is
+reposted, with a heavy tail, after a median hour. HAWKES_BENCH_SHARE is the share of it to run, and
+HAWKES_BENCH_DAYS for how long. In the end the worker is killed, and every event must be counted.
 """
 
+import asyncio
+import json
 import os
+import signal
 import subprocess
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from urllib.request import urlopen
 
 import numpy as np
 
-from benchmarks.measuring import HAWKES, Row
-from benchmarks.workers import megabytes, post_id, send, watch
-from pipeline.events import Events
-from pipeline.posts import About, Post
+from benchmarks.measuring import HAWKES, Row, seconds, spell
+from benchmarks.workers import megabytes, post_id
+from pipeline.kafka.partitioners import partitions_of
+from pipeline.kafka.producer import Pair, Place, open_producer, send
+from pipeline.kafka.topics import EVENTS, topic_name
 from pipeline.servers.children import child, scratch_folder
 from pipeline.servers.server import free_port
 from pipeline.settings import Settings
-from pipeline.sources.log import EventLog
-from pipeline.sources.report import Report
 from pipeline.sources.simulated import START
 from pipeline.tables.connection import connect
 from pipeline.tables.read_only import StateReader
 
-_SHARE = float(os.environ.get("HAWKES_BENCH_SHARE", "0.05"))
-_DAYS, _STEPS, _DAY = 10, 12, 86_400.0
+_SHARE = float(os.environ.get("HAWKES_BENCH_SHARE", "0.02"))
+_DAYS = int(os.environ.get("HAWKES_BENCH_DAYS", "16"))
+_STEPS, _DAY = max(round(48 * _SHARE), 4), 86_400.0
+_EVENT = (
+    b'{"cascade_id":"%b","time":%.6f,"event_id":"at://did:plc:%024x/app.bsky.feed.repost/%013d",'
+    b'"author":"user%d.example.com","original":%b}'
+)
 
 
 def run() -> Iterator[Row]:
     settings = Settings(f"127.0.0.1:{free_port()}", redis=f"redis://127.0.0.1:{free_port()}")
-    flags = ["--kafka", settings.kafka, "--redis", settings.redis, "--port", "0"]
+    url = f"http://127.0.0.1:{(port := free_port())}/api"
+    # These two go by the wall clock, on which a day of the whole stream takes some minutes.
+    retention = max(600 * _SHARE, 30)
+    flags = ["--kafka", settings.kafka, "--redis", settings.redis, f"--port={port}"]
+    flags += [f"--retention={retention}s", f"--history={4 * retention}s"]
     with (
         scratch_folder() as folder,
         child([*HAWKES, "up", "--data", str(folder), *flags], stdout=subprocess.PIPE) as up,
     ):
         assert up.stdout and up.stdout.readline()
-        messages, started, state = 0, time.perf_counter(), StateReader(settings)
-        for step, log in enumerate(_logs(), 1):
-            messages += send(settings, log)
-            watch(settings, up, messages)
+        state, sent, started = StateReader(settings), 0, time.perf_counter()
+
+        def wait_for(events: int) -> None:
+            while sum(one.offset for one in state.standings()) < events:
+                if up.poll() is not None:
+                    raise SystemExit("`hawkes up` stopped")
+                time.sleep(0.2)
+
+        for step, messages in enumerate(_steps(settings), 1):
+            if step > _DAYS * _STEPS:
+                break
+            asyncio.run(_send(settings, messages))
+            wait_for(sent)  # The step before, so that the worker is never idle.
+            sent += sum(map(len, messages.values()))
             if step % _STEPS == 0:
+                wait_for(sent)
                 cascades = sum(one.open for one in state.standings())
                 what = f"Day {step // _STEPS}, after {time.perf_counter() - started:.0f} s"
-                what += f": {messages:,} events, {cascades:,} open cascades"
-                yield Row(what, _sizes(settings, up.pid, folder))
+                what += f": {sent:,} events, {cascades:,} open cascades"
+                yield Row(what, f"{_sizes(settings, up.pid, folder)}; {_dashboard(url)}")
+        os.kill(_worker(settings), signal.SIGKILL)
+        killed, last = time.perf_counter(), {place: own[:9] for place, own in messages.items()}
+        asyncio.run(_send(settings, last))
+        wait_for(sent := sent + sum(map(len, last.values())))
+        what = "From killing the worker until it commits on every partition"
+        yield Row(what, spell(time.perf_counter() - killed), _sizes(settings, up.pid, folder))
+        if (counted := sum(one.counted for one in state.standings())) != sent:
+            raise SystemExit(f"{sent:,} events were sent, and {counted:,} counted")
+        yield Row("Events counted, against those sent", f"{counted:,}", f"{sent:,}", "1")
+
+
+async def _send(settings: Settings, messages: dict[Place, list[Pair]]) -> None:
+    async with open_producer(settings) as producer:
+        await send(producer, messages)
+
+
+def _worker(settings: Settings) -> int:
+    """The process id of the one that `hawkes up` started."""
+    for process in Path("/proc").glob("[0-9]*"):
+        try:
+            line, known = ((process / name).read_bytes() for name in ("cmdline", "environ"))
+        except OSError:
+            continue
+        is_worker = line.endswith(b"pipeline\0worker\0") and not line.startswith(b"/bin/sh")
+        if is_worker and f"={settings.kafka}\0".encode() in known:
+            return int(process.name)
+    raise SystemExit("the worker is gone")
 
 
 def _sizes(settings: Settings, up: int, folder: Path) -> str:
     with connect(settings) as client:
-        memory = {"dashboard": up, "Redis": client.info()["process_id"]}
-    for process in Path("/proc").glob("[0-9]*"):
-        try:
-            line, known = ((process / name).read_bytes() for name in ("cmdline", "environ"))
-            is_worker = line.endswith(b"pipeline\0worker\0") and not line.startswith(b"/bin/sh")
-            if is_worker and settings.kafka.encode() in known:
-                memory["worker"] = int(process.name)
-        except OSError:
-            continue
-    parts = [f"{name} {megabytes(pid, 'VmRSS'):,.0f}" for name, pid in memory.items()]
+        ids = {"worker": _worker(settings), "Redis": client.info()["process_id"], "dashboard": up}
+    parts = [f"{name} {megabytes(pid, 'VmRSS'):,.0f}" for name, pid in ids.items()]
     said = subprocess.run(["du", "-sm", *folder.iterdir()], capture_output=True, text=True).stdout
     files = [line.split("\t") for line in said.splitlines()]
     disk = [f"{Path(path).name} {int(size):,}" for size, path in files if int(size) > 1]
-    return f"MB of memory: {', '.join(parts)}; of disk: {', '.join(disk)}"
+    return f"MB of memory: {', '.join(parts)}; of disk: {', '.join(sorted(disk))}"
 
 
-def _logs() -> Iterator[EventLog]:
-    rng, span = np.random.default_rng(0), _DAY / _STEPS
+def _dashboard(url: str) -> str:
+    status = json.load(urlopen(f"{url}/status"))
+    page = spell(seconds(lambda: urlopen(f"{url}/cascades").read(), 3))
+    return (
+        f"the dashboard has {status['records']:,} records of {status['open']:,} open and "
+        f"{status['closed']:,} closed cascades, and "
+        f"{status['alerts']:,} alerts; a page takes {page}"
+    )
+
+
+def _steps(settings: Settings) -> Iterator[dict[Place, list[Pair]]]:
+    """Each step's messages, without end."""
+    rng, span, step = np.random.default_rng(0), _DAY / _STEPS, 0
+    words = (50_000 ** rng.random((100_000, 20))).astype(int).tolist()
+    texts = [b'true,"text":"%b"' % b" ".join(b"w%d" % word for word in row) for row in words]
     posts = int(50 * _SHARE * span)
-    later = np.zeros((0, 3))  # Each repost's post, its time, and that of its post.
-    for step in range(_DAYS * _STEPS):
+    later = np.zeros((0, 3))  # Each event's post, its time, and whether it is that post.
+    while True:
         numbers, posted = step * posts + np.arange(posts), (step + rng.random(posts)) * span
         reposts = (rng.random(posts) < 0.2) * np.minimum(1 + rng.pareto(1.0, posts), 20_000)
         of = np.repeat(np.arange(posts), reposts.astype(int))
-        delays = rng.lognormal(np.log(3600), 2.0, len(of)) + 1
-        coming = np.column_stack([numbers[of], posted[of] + delays, posted[of]])
-        later = np.concatenate([later, coming, np.column_stack([numbers, posted, posted])])
-        now = later[:, 1] < (step + 1) * span
-        yield _log(later[now], rng)
-        later = later[~now]
+        delays = np.minimum(rng.lognormal(np.log(3600), 2.0, len(of)) + 1, settings.horizon - 1)
+        coming = np.column_stack([numbers[of], posted[of] + delays, np.zeros(len(of))])
+        later = np.concatenate([later, coming, np.column_stack([numbers, posted, np.ones(posts)])])
+        now = later[:, 1] < (step := step + 1) * span
+        rows, later = later[now], later[~now]
+        yield _messages(settings, rows[np.argsort(rows[:, 1])], texts, rng)
 
 
-def _log(rows: np.ndarray, rng: np.random.Generator) -> EventLog:
+def _messages(
+    settings: Settings, rows: np.ndarray, texts: list[bytes], rng: np.random.Generator
+) -> dict[Place, list[Pair]]:
+    """Written out directly, as the product's encoder would take a third of the machine."""
     numbers, cascade = np.unique(rows[:, 0].astype(int), return_inverse=True)
-    original, count = rows[:, 1] == rows[:, 2], len(rows)
-    authors = (f"user{n}.example.com" for n in rng.integers(10**6, size=count).tolist())
-    words = iter((50_000 ** rng.random((original.sum(), 20))).astype(int).tolist())
-    about = [
-        About(Post(" ".join(f"w{word}" for word in next(words)) if own else None, author))
-        for own, author in zip(original.tolist(), authors, strict=True)
-    ]
-    events = Events(
-        list(map(post_id, numbers.tolist())),
-        cascade.astype(np.int32),
-        np.round(START + rows[:, 1], 6),
-        np.full(count, np.nan),
-        np.arange(count),
-        list(map(post_id, rng.integers(10**12, size=count).tolist())),
-        original=original.astype(float),
-        about=about,
-    )
-    return EventLog([events], Report())
+    ids = [post_id(number).encode() for number in numbers.tolist()]
+    places, found = partitions_of(ids, settings.partitions)[cascade], {}
+    for place in range(settings.partitions):
+        own = np.flatnonzero(places == place)
+        drawn = rng.integers([2**62, 10**13, 10**6, len(texts)], size=(len(own), 4)).T.tolist()
+        keys = list(map(ids.__getitem__, cascade[own].tolist()))
+        columns = (keys, (START + rows[own, 1]).tolist(), rows[own, 2].tolist(), *drawn)
+        found[topic_name(settings, EVENTS), place] = [
+            (key, _EVENT % (key, time, did, serial, user, texts[text] if original else b"false"))
+            for key, time, original, did, serial, user, text in zip(*columns, strict=True)
+        ]
+    return found

@@ -32,6 +32,8 @@ def best_guess(quantiles: Floats, observed: Floats) -> Floats:
             inverse[i] = 1.0 / sizes[i]
         least = math.inf
         for j in range(_OUTCOMES // 4, 3 * _OUTCOMES // 4):
+            if j > _OUTCOMES // 4 and sizes[j] == sizes[j - 1]:  # As is usual in a small cascade.
+                continue
             loss = 0.0
             for i in range(_OUTCOMES):
                 loss += math.sqrt(abs(sizes[j] - sizes[i]) * inverse[i])

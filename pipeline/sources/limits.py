@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -63,6 +64,20 @@ def message_fault(message: bytes) -> str | None:
             if depth > MAX_NESTING:
                 return f"the message is nested more than {MAX_NESTING} levels deep"
     return None
+
+
+def doubtful_rows(messages: Sequence[bytes | None]) -> list[int]:
+    """All in which `message_fault` would find one, and few others. It looks at them together."""
+    texts = [message or b"" for message in messages]
+    lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+    if lengths.max(initial=0) <= MAX_NESTING:
+        return []
+    opening = np.flatnonzero(np.frombuffer(b"".join(texts), np.uint8) | 0x20 == ord("{"))  # Or [.
+    counts = np.diff(opening.searchsorted(np.cumsum(lengths)), prepend=0)
+    rows: list[int] = np.flatnonzero(
+        (counts > MAX_NESTING) | (lengths > MAX_MESSAGE_BYTES)
+    ).tolist()
+    return rows
 
 
 def time_fault(name: str, seconds: float) -> str:

@@ -4,8 +4,10 @@ import codecs
 import math
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import chain, islice
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
@@ -14,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.events import Events
-from pipeline.posts import FIELDS, ROOT_FIELDS, About, as_about, spread
+from pipeline.posts import FIELDS, ROOT_FIELDS, About, as_about, as_abouts, spread
 from pipeline.sources import limits
 from pipeline.sources.limits import quote
 
@@ -103,12 +105,10 @@ _decode_usual = msgspec.json.Decoder(Event).decode
 _decode_any = msgspec.json.Decoder(_AnyMessage).decode
 _encode = msgspec.json.Encoder().encode
 _about = attrgetter(*FIELDS, *ROOT_FIELDS)
-_NO_WORDS = (None,) * 8
+_NAMES = Event.__struct_fields__
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _NOT_FINITE = re.compile(rb":\s*-?(?:NaN|Infinity)")
-# A shorter message can break neither the size limit nor the nesting limit.
-_SHORT = 2 * limits.MAX_NESTING
 
 
 def decode_messages(
@@ -119,26 +119,36 @@ def decode_messages(
     Each message is parsed alone, so a bad one cannot affect its neighbours. A time written as a
     number is divided by `per_second`.
     """
-    if per_second == 1.0 and (usual := _all_usual(values)):
-        return _gather(usual, values, positions)  # type: ignore[arg-type]  # None is not usual.
     decoded: list[Events | Control | BadMessage] = []
     events: list[Event] = []
-    raws: list[bytes] = []
+    raws: list[Any] = []
     places: list[int] = []
-    for value, position in zip(values, positions, strict=True):
-        raw = value or b""
-        try:
-            message = _decode_one(raw, position, per_second)
-        except ValueError as error:
-            decoded.append(BadMessage(position, raw, str(error)))
-            continue
-        if isinstance(message, Control):
-            decoded += [*_gather(events, raws, places), message]
-            events, raws, places = [], [], []
-        else:
-            events.append(message)
-            raws.append(raw)
-            places.append(position)
+    doubtful = limits.doubtful_rows(values) if per_second == 1.0 else range(len(values))
+    row, rest = 0, iter(values)
+    for stop in (*doubtful, len(values)):
+        while row <= stop:
+            # As many as are in the usual spelling, and then one in any other.
+            with suppress(msgspec.DecodeError, ValueError, TypeError, RecursionError):
+                events.extend(map(_decode_usual, islice(rest, stop - row)))  # type: ignore[arg-type]
+                next(rest, None)
+            first, row = row, row + len(events) - len(raws)
+            raws += values[first:row]
+            places += positions[first:row]
+            if row == len(values):
+                break
+            raw, position, row = values[row] or b"", positions[row], row + 1
+            try:
+                message = _decode_one(raw, position, per_second)
+            except ValueError as error:
+                decoded.append(BadMessage(position, raw, str(error)))
+                continue
+            if isinstance(message, Control):
+                decoded += [*_gather(events, raws, places), message]
+                events, raws, places = [], [], []
+            else:
+                events.append(message)
+                raws.append(raw)
+                places.append(position)
     return decoded + _gather(events, raws, places)
 
 
@@ -148,23 +158,23 @@ def as_columns(
     """The messages as one batch, which is still to be screened."""
     count = len(messages)
 
+    # Every field of every message, in one list that a slice takes a column from.
+    cells = list(chain.from_iterable(map(msgspec.structs.astuple, messages)))
+
     def column(name: str) -> list[Any] | None:
-        values = list(map(attrgetter(name), messages))
-        return None if values.count(None) == count else values
+        values = cells[_NAMES.index(name) :: len(_NAMES)]
+        return None if not count or (values[0] is None and values.count(None) == count) else values
 
     def numbers(name: str) -> NDArray[np.float64] | None:
         return None if (values := column(name)) is None else np.fromiter(values, np.float64, count)
 
-    given = [message.cascade_id for message in messages]
-    index: dict[str, int] = {}
-    codes = {id_: index.setdefault(str(id_), len(index)) for id_ in dict.fromkeys(given)}
+    given = list(map(str, column("cascade_id") or ()))
+    index = {id_: code for code, id_ in enumerate(dict.fromkeys(given))}
     event_ids, followers = column("event_id"), numbers("followers")
-    about = None
-    if (said := list(map(_about, messages))).count(_NO_WORDS) < count:
-        about = [as_about(*values) for values in said]
+    about = as_abouts(list(map(column, (*FIELDS, *ROOT_FIELDS))), count)
     return Events(
         list(index),
-        np.fromiter(map(codes.__getitem__, given), np.int32, count),
+        np.fromiter(map(index.__getitem__, given), np.int32, count),
         np.fromiter([message.time for message in messages], np.float64, count),
         np.full(count, np.nan) if followers is None else followers,
         np.fromiter(positions, np.int64, count),
@@ -227,15 +237,6 @@ def encode_deletions(posts: Iterable[str]) -> list[bytes]:
     ]
 
 
-def _all_usual(values: Sequence[Any]) -> list[Event] | None:
-    try:
-        if max(map(len, values)) > _SHORT and any(map(limits.message_fault, values)):
-            return None
-        return list(map(_decode_usual, values))
-    except (msgspec.DecodeError, ValueError, TypeError, RecursionError):
-        return None
-
-
 def _gather(
     messages: list[Event], raws: Sequence[bytes], positions: Sequence[int]
 ) -> list[Events | Control | BadMessage]:
@@ -252,13 +253,11 @@ def screened(given: Events) -> list[Events | Control | BadMessage]:
 
 def _decode_one(raw: bytes, position: int, per_second: float) -> Event | Control:
     """Raises ValueError with the cause."""
-    if len(raw) > _SHORT and (fault := limits.message_fault(raw)):
+    if fault := limits.message_fault(raw):
         raise ValueError(fault)
     if per_second == 1.0:
-        try:
+        with suppress(msgspec.DecodeError, ValueError, RecursionError):
             return _decode_usual(raw)
-        except (msgspec.DecodeError, ValueError, RecursionError):
-            pass
     message = _parse(raw)
     time = epoch_seconds("time", message.time, per_second)
     if message.cascade_id is None:

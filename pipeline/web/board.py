@@ -146,11 +146,12 @@ class Board:
             self._history.run_many("REPLACE INTO deleted VALUES (?)", zip(ids))
             self._strip(list(self._shelf.slots(ids).values()))
 
-    def expire(self, before: float) -> None:
-        """Forget some of those whose last record was stored before this time."""
+    def expire(self, before: float) -> bool:
+        """Forget some whose last record was stored before this time, and say if more are left."""
         old = np.flatnonzero((self._shelf["stored"] < before) & (self._shelf["state"] != FREE))
         with self._history.writing():
             self._shelf.remove(old[:_EXPIRED_AT_ONCE])
+        return len(old) > _EXPIRED_AT_ONCE
 
     def clear(self) -> None:
         """The counters go on, as streams hold their place by them."""

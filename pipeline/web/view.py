@@ -104,12 +104,14 @@ class View:
 
     async def _expire(self) -> NoReturn:
         def expire() -> None:
-            self.board.expire(before := time.time() - self._kept_for)
+            nonlocal more
+            more = self.board.expire(before := time.time() - self._kept_for)
             self.alerts.expire(before)
 
         while True:
+            more = False
             await self.call(self._write, expire)
-            await asyncio.sleep(_EXPIRE_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS if more else _EXPIRE_SECONDS)
 
     def status(self) -> dict[str, Any]:
         return {

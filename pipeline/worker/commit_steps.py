@@ -16,9 +16,9 @@ import asyncio
 import logging
 import math
 import time
+import traceback
 from collections import deque
 from contextlib import suppress
-from typing import Any
 
 from aiokafka.errors import KafkaError
 from msgspec.structs import replace
@@ -30,6 +30,7 @@ from pipeline.kafka.offsets import Log, remedy
 from pipeline.kafka.producer import send
 from pipeline.kafka.topics import EVENTS, topic_name
 from pipeline.sources.messages import encode_control
+from pipeline.tables.bookmark import Bookmark
 from pipeline.tables.partition import Claim, Fenced, Letters, PartitionTables
 from pipeline.worker import metrics
 from pipeline.worker.batch import Batch
@@ -113,10 +114,10 @@ class Partition:
         count = _MOST_MESSAGES
         while batch.end > self._offset:
             part, started = batch.since(self._offset).first(count), time.monotonic()
-            if (outcome := await self._run(part)) is None:  # Step 2
+            if (counted := await self._run(part)) is None:  # Step 2
                 count = len(part.offsets) // 2
                 continue
-            changes = await self._services.call(self._wrap_up, outcome)
+            outcome, changes = counted
             await self.finish(but=_MOST_AHEAD - 1)
             before = self._storing[-1] if self._storing else None
             counts = (self._counts, self.engine.counts)
@@ -153,14 +154,11 @@ class Partition:
         except (KafkaError, UserError) as error:  # The next one will do as well.
             self._warn(f"cannot write a tick to {self._topic} ({error!r})")
 
-    async def _run(self, batch: Batch) -> Outcome | None:
+    async def _run(self, batch: Batch) -> tuple[Outcome, Changes] | None:
         """None if it failed, and should be tried in smaller parts."""
         services, bookmark = self._services, self._bookmark
-        self.engine.use(services.learner.model)
-        self.engine.cutoff = services.learner.cutoff
-        arguments: Any = (self.engine, services.homes, self._topic, batch, bookmark, time.time())
         try:
-            return await services.persist(lambda: services.call(process_batch, *arguments))
+            return await services.persist(lambda: services.call(self._count, batch, bookmark))
         except (MemoryError, UserError, Interrupted):
             raise
         except Exception as error:
@@ -172,20 +170,31 @@ class Partition:
                     f"({error!r}); it stops, as the fault is unlikely to lie in them"
                 ) from error
             log.warning("Failed on %s (%r); going back to the last commit.", where, error)
-            arguments = ()  # Or they would keep the spoilt engine in memory.
+            traceback.clear_frames(error.__traceback__)  # They hold on to the spoilt engine.
             self._unload()
             await self.load()
-            single = len(batch.offsets) == 1
-            return refuse_message(self._topic, batch, bookmark, error) if single else None
+            if len(batch.offsets) > 1:
+                return None
+            refused = refuse_message(self._topic, batch, bookmark, error)
+            return await services.call(self._wrap_up, refused)
 
-    def _wrap_up(self, outcome: Outcome) -> Changes:
-        """On the engine's thread: survey the open cascades if that is due, and give the changes."""
+    def _count(self, batch: Batch, bookmark: Bookmark) -> tuple[Outcome, Changes]:
+        """On one of the engines' threads."""
+        services, engine = self._services, self.engine
+        with services.lane(len(batch.offsets)):
+            engine.use(services.learner.model)
+            engine.cutoff = services.learner.cutoff
+            arguments = (engine, services.homes, self._topic, batch, bookmark, time.time())
+            return self._wrap_up(process_batch(*arguments))
+
+    def _wrap_up(self, outcome: Outcome) -> tuple[Outcome, Changes]:
+        """Survey the open cascades if that is due, and add the changes."""
         (last, not_before), now, began = self._surveyed, self.engine.clock, time.monotonic()
         due = abs(now - last) > _SURVEY_EVERY and began > not_before
         if due and self._services.learner.collects:
             outcome.moments += filter(len, [self.engine.survey(last)])
             self._surveyed = now, began + (time.monotonic() - began) / _SURVEY_SHARE
-        return self.engine.changes()
+        return outcome, self.engine.changes()
 
     async def _store(
         self,
@@ -199,10 +208,14 @@ class Partition:
         if earlier is not None:
             await earlier
         services, before = self._services, self.claim.bookmark
-        if outcome.moments:  # First, so that a crash offers them again and loses none.
-            await services.call_redis(services.learner.offer, outcome.moments)
-        stored = (outcome.offset, outcome.bookmark, changes, outcome.letters)
-        self.claim = await services.call_redis(self._tables.commit, self.claim, *stored)
+
+        def commit() -> Claim:
+            if outcome.moments:  # First, so that a crash offers them again and loses none.
+                services.learner.offer(outcome.moments)
+            stored = (outcome.offset, outcome.bookmark, changes, outcome.letters)
+            return self._tables.commit(self.claim, *stored)
+
+        self.claim = await services.call_redis(commit)
         metrics.note_commit(outcome, before, *counts)
         await self._deliver(outcome.letters)
         metrics.BATCH_SECONDS.observe(time.monotonic() - started)

@@ -28,14 +28,14 @@ class Book(Generic[T]):
         self.changed: set[str] = set()
 
     def get(self, name: str) -> T | None:
-        if (value := self._open.get(name)) is None and name in self.packed:
-            value = self._open[name] = self._unpacked(name)
+        if (value := self._open.get(name)) is None and (data := self.packed.get(name)) is not None:
+            value = self._open[name] = self._unpacked(name, data)
         return value
 
     def items(self) -> Iterator[tuple[str, T]]:
         """Only for reading."""
-        for name in self.packed:
-            yield name, self._open[name] if name in self._open else self._unpacked(name)
+        for name, data in self.packed.items():
+            yield name, self._open[name] if name in self._open else self._unpacked(name, data)
 
     def put(self, name: str, value: T) -> T:
         self._open[name], self.packed[name] = value, b""
@@ -49,15 +49,24 @@ class Book(Generic[T]):
 
     def changes(self) -> dict[str, bytes | None]:
         """By stored name; None for one that goes."""
-        changed, self.changed, encode = self.changed, set(), msgspec.msgpack.encode
-        for name in changed & self._open.keys():
-            self.packed[name] = VERSION + encode(self._open[name])
-        self._open.clear()
-        return {self._letter + name: self.packed.get(name) for name in changed}
+        found: dict[str, bytes | None] = {}
+        letter, opened, packed, encode = (
+            self._letter,
+            self._open,
+            self.packed,
+            msgspec.msgpack.encode,
+        )
+        for name in self.changed:
+            if (value := opened.get(name)) is None:
+                found[letter + name] = None
+            else:
+                found[letter + name] = packed[name] = VERSION + encode(value)
+        self._open, self.changed = {}, set()
+        return found
 
-    def _unpacked(self, name: str) -> T:
+    def _unpacked(self, name: str, data: bytes) -> T:
         try:
-            if (data := self.packed[name])[:1] != VERSION:
+            if data[:1] != VERSION:
                 raise ValueError("a later release wrote it")
             return self._decode(data[1:])
         except (msgspec.DecodeError, ValueError) as error:

@@ -22,9 +22,7 @@ class Notebook:
     def __init__(self, config: EngineConfig, stored: Mapping[str, bytes]) -> None:
         self.posts, self.leaders = Posts(stored), Book("t", Leaders, stored)
         self._authors, self._min_events = Authors(stored), config.min_events
-        self._books: tuple[Book[Any], ...] = (
-            *(self.posts.book, self.posts.counter, self._authors.book, self.leaders),
-        )
+        self._others: tuple[Book[Any], ...] = (self.posts.counter, self._authors.book, self.leaders)
         if not config.keep_text:
             self.posts.forget(list(self.posts.book.packed))
         for name in self.leaders.packed.keys() - {rule.name for rule in config.alerts}:
@@ -54,4 +52,7 @@ class Notebook:
         return Records(lines, ids, {**columns, **more}, posts)
 
     def changes(self) -> dict[str, bytes | None]:
-        return {name: data for book in self._books for name, data in book.changes().items()}
+        found = self.posts.book.changes()
+        for book in self._others:
+            found |= book.changes()
+        return found

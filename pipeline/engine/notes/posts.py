@@ -22,6 +22,7 @@ _NAMED = 12
 # Where a post was found, best first.
 DELETED, _ORIGINAL, _COPY, _EARLIEST, _REPOST, _NOWHERE = range(6)
 Rank = tuple[int, float, float]
+_NO_RANK = (_NOWHERE, 0.0, 0.0)
 
 
 class Kept(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
@@ -61,34 +62,36 @@ class Posts:
         """
         book, unknown = self.book, np.full(len(events), np.nan)
         columns = (events.cascade, events.time, np.nan_to_num(events.followers, nan=-1.0))
-        root_time = unknown if events.root_time is None else events.root_time
-        original = unknown if events.original is None else events.original
-        listed = (column[rows].tolist() for column in (*columns, root_time, original))
+        words = (unknown if c is None else c for c in (events.root_time, events.original))
+        listed = (column[rows].tolist() for column in (*columns, *words))
         abouts = map((events.about or ()).__getitem__, rows.tolist())
-        for place, (about, code, *numbers) in enumerate(zip(abouts, *listed, strict=True)):
+        get, changed, serial = book.get, book.changed, self._serial
+        for place, (about, new, code, time, followers, root_time, original) in enumerate(
+            zip(abouts, unseen.tolist(), *listed, strict=True)
+        ):
             if about is None:
                 continue
-            name, (rank, post) = names[code], _claim(about, *numbers)
-            self._serial += 1
-            if self._serial % _STEP == 0:
+            name, own, serial = names[code], about.own, serial + 1
+            rank, post = _claim(about, time, followers, root_time, original)
+            if serial % _STEP == 0:
                 yield place
-                self._forget_unshared(counts)
-            if (kept := book.get(name)) is None:
-                kept = book.put(name, Kept(self._serial, (_NOWHERE, 0.0, 0.0), None))
-                self._young.append((self._serial, name))
+                self._forget_unshared(serial - YOUNG, counts)
+            if (kept := get(name)) is None:
+                kept = book.put(name, Kept(serial, _NO_RANK, None))
+                self._young.append((serial, name))
             if rank < kept.rank:
-                if not unseen[place]:
+                if not new:
                     yield place
                 kept.rank, kept.post = rank, post
-                book.changed.add(name)
+                changed.add(name)
             elif kept.rank[0] == DELETED:
                 continue
-            if about.own and about.own.author and not (unseen[place] and post is about.own):
-                own = (-numbers[1], numbers[0], about.own.author)
-                if own not in (named := kept.accounts) and (len(named) < _NAMED or own < named[-1]):
-                    kept.accounts = tuple(sorted([*named, own])[:_NAMED])
-                    book.changed.add(name)
-        self.counter.put("", self._serial)
+            if own is not None and own.author and not (new and post is own):
+                account, named = (-followers, time, own.author), kept.accounts
+                if (len(named) < _NAMED or account < named[-1]) and account not in named:
+                    kept.accounts = tuple(sorted((*named, account))[:_NAMED])
+                    changed.add(name)
+        self._serial = self.counter.put("", serial)
 
     def of(self, name: str, posted: float) -> Kept | None:
         """What is known of the original, which is dated `posted`."""
@@ -108,13 +111,15 @@ class Posts:
         for name in names:
             self.book.drop(name)
 
-    def _forget_unshared(self, counts: Callable[[list[str]], np.ndarray]) -> None:
+    def _forget_unshared(self, last: int, counts: Callable[[list[str]], np.ndarray]) -> None:
+        """Of the posts up to the serial number `last`."""
         old = []
-        while self._young and self._young[0][0] <= self._serial - YOUNG:
-            serial, name = self._young.popleft()
+        while self._young and self._young[0][0] <= last:
+            old.append(self._young.popleft())
+        for row in np.flatnonzero(counts([name for _, name in old]) <= 1).tolist():
+            serial, name = old[row]
             if (kept := self.book.get(name)) is not None and kept.serial == serial:
-                old.append(name)
-        self.forget(name for name, count in zip(old, counts(old), strict=True) if count <= 1)
+                self.book.drop(name)
 
 
 def _claim(
@@ -130,4 +135,4 @@ def _claim(
         return (_EARLIEST, time, -followers), own
     if own is not None and own.text:
         return (_REPOST, time, -followers), Post(own.text, lang=own.lang)
-    return (_NOWHERE, 0.0, 0.0), None
+    return _NO_RANK, None

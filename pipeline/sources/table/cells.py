@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pipeline.posts import FIELDS, ROOT_FIELDS, About, as_about
+from pipeline.posts import FIELDS, ROOT_FIELDS, About, as_abouts
 from pipeline.sources.limits import Faults, count_faults, id_fault, quote
 from pipeline.sources.source import Source
 from pipeline.sources.table.dates import AmbiguousDate, AmbiguousZone, date_order, parse_date
@@ -77,11 +77,8 @@ def originals(rows: Rows) -> Floats | None:
 def about(rows: Rows) -> list[About | None] | None:
     """What each row says of its post."""
     names = (*FIELDS, *ROOT_FIELDS)
-    if rows.cells.keys().isdisjoint(names):
-        return None
-    absent = [None] * len(rows.lines)
-    columns = [_words(rows.cells[name]) if name in rows.cells else absent for name in names]
-    return list(map(as_about, *columns))
+    columns = [_words(rows.cells[name]) if name in rows.cells else None for name in names]
+    return as_abouts(columns, len(rows.lines))
 
 
 def _words(column: pa.BinaryArray) -> list[str | None]:
