@@ -7,7 +7,13 @@ from contextlib import AsyncExitStack
 from typing import Literal, NoReturn
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition
-from aiokafka.errors import KafkaError, OffsetOutOfRangeError, TopicAuthorizationFailedError
+from aiokafka.errors import (
+    KafkaError,
+    NotLeaderForPartitionError,
+    OffsetOutOfRangeError,
+    TopicAuthorizationFailedError,
+    UnknownTopicOrPartitionError,
+)
 
 from pipeline.errors import UserError
 from pipeline.kafka.offsets import Log, fingerprint
@@ -24,6 +30,7 @@ Marks = dict[TopicPartition, tuple[int, int]]
 """The next offset of each partition, and the fingerprint of the message before it."""
 
 _CHECK_SECONDS, _RETRY_SECONDS, _ANSWER_SECONDS = 2.0, 0.5, 10.0
+_NOT_YET_LED = (NotLeaderForPartitionError, UnknownTopicOrPartitionError)
 _BATCH = 2000  # Whoever takes them answers nothing else meanwhile.
 
 
@@ -53,6 +60,7 @@ class Subscription:
         self._topics = {topic_name(settings, topic): topic for topic in topics}
         self._marks = marks
         self._checked: Marks = {}
+        self._excused = False
 
     async def run(self) -> NoReturn:
         while True:
@@ -67,8 +75,11 @@ class Subscription:
                     log.warning("Waiting for Kafka: %s.", problem)
                 self.state, self.problem, self.event_ends = "away", problem, []
                 await asyncio.sleep(_CHECK_SECONDS)
-            except* (KafkaError, OSError):
-                await self._lost()
+            except* (KafkaError, OSError) as failures:
+                # A new topic is listed a moment before its leader serves it, which is no outage.
+                if self._excused or failures.split(_NOT_YET_LED)[1]:
+                    await self._lost()
+                self._excused = True
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def _lost(self) -> None:

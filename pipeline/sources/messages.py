@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import chain, islice
+from itertools import islice
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
@@ -105,7 +105,6 @@ _decode_usual = msgspec.json.Decoder(Event).decode
 _decode_any = msgspec.json.Decoder(_AnyMessage).decode
 _encode = msgspec.json.Encoder().encode
 _about = attrgetter(*FIELDS, *ROOT_FIELDS)
-_NAMES = Event.__struct_fields__
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _NOT_FINITE = re.compile(rb":\s*-?(?:NaN|Infinity)")
@@ -158,11 +157,8 @@ def as_columns(
     """The messages as one batch, which is still to be screened."""
     count = len(messages)
 
-    # Every field of every message, in one list that a slice takes a column from.
-    cells = list(chain.from_iterable(map(msgspec.structs.astuple, messages)))
-
     def column(name: str) -> list[Any] | None:
-        values = cells[_NAMES.index(name) :: len(_NAMES)]
+        values = list(map(attrgetter(name), messages))
         return None if not count or (values[0] is None and values.count(None) == count) else values
 
     def numbers(name: str) -> NDArray[np.float64] | None:

@@ -29,7 +29,7 @@ _INBOX_BYTES = 2 * 1024 * 1024
 FETCHING = FETCH_OPTIONS | {
     # The broker gathers a light stream into fewer batches, each of which costs a commit.
     "fetch_min_bytes": 256 * 1024,
-    "fetch_max_wait_ms": 180,
+    "fetch_max_wait_ms": 150,
 }
 _TEND_EVERY = 0.25
 

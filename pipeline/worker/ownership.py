@@ -126,14 +126,14 @@ class Partitions:
             return None
         try:
             self._loading.add(number)
-            await partition.load()
-            self._loading.discard(number)
+            try:
+                await partition.load()
+            finally:
+                self._loading.discard(number)
             return await work(partition) if work else None
         except Fenced:
             await self._give_way(number)
             return None
-        finally:
-            self._loading.discard(number)
 
     async def _recover(self, numbers: set[int]) -> dict[int, int]:
         services = self._services

@@ -4,6 +4,7 @@ from scipy import stats
 
 import hawkes_core as hc
 from hawkes_core import simulation
+from hawkes_core.simulation import _sequential
 
 
 @pytest.mark.parametrize("initial", [0.0, 6.0], ids=["below the background", "above"])
@@ -60,3 +61,16 @@ def test_the_default_cap_warns_even_when_one_parent_has_a_billion_children(monke
 def test_what_cannot_be_done_is_refused_with_its_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("limit", [700, 10**6])
+@pytest.mark.parametrize("beta", [0.0, 0.3])
+def test_blocks_of_draws_give_the_events_of_single_ones(monkeypatch, beta, limit):
+    process = hc.Hawkes(hc.Exponential(0.4, beta, 2.0), 1.5)
+    monkeypatch.setattr(_sequential, "_RESERVED", 2**15)
+    quick = hc.simulate(process, 15_000, seed=3, limit=limit)
+    monkeypatch.setattr(_sequential, "_decompose_in_blocks", _sequential._decompose)
+    plain = hc.simulate(process, 15_000, seed=3, limit=limit)
+    assert len(quick.times) == len(quick.marks) > min(limit - 1, 2**15)
+    np.testing.assert_allclose(quick.times, plain.times, rtol=1e-10)
+    np.testing.assert_array_equal(quick.marks, plain.marks)

@@ -162,3 +162,11 @@ def test_controls_keep_their_place_among_events():
     first, control, second, idle = decode([GOOD, GOOD, end, GOOD, encode_control(Control("idle"))])
     assert (first.position.tolist(), second.position.tolist()) == ([0, 1], [3])
     assert (control, idle) == (Control("end", 9.5, True, 2), Control("idle", None, False, 4))
+
+
+def test_a_batch_is_searched_for_oversized_and_overdeep_messages_as_each_would_be():
+    most, size = limits.MAX_NESTING, limits.MAX_MESSAGE_BYTES
+    values = [None, b"[" * most, b"{" * (most + 1), b"", b"x" * size, b"x" * (size + 1), GOOD]
+    values += [b"[{" * most, b"[" * (most + 1)]
+    faulty = [row for row, value in enumerate(values) if limits.message_fault(value or b"")]
+    assert limits.doubtful_rows(values) == faulty == [2, 5, 7, 8]

@@ -2,10 +2,11 @@
 
 import csv
 import json
+import random
 
 import pytest
 
-from pipeline.posts import MAX_TEXT, About, Post, as_post
+from pipeline.posts import MAX_TEXT, About, Post, as_about, as_abouts, as_post
 from pipeline.sources import log as logs
 from pipeline.sources.log import read_log
 from pipeline.sources.messages import decode_messages, encode_events
@@ -90,3 +91,13 @@ def test_words_follow_their_events_through_a_sort_on_disk(tmp_path, monkeypatch)
         "t1",
         "t0",
     ]
+
+
+def test_columns_of_words_are_limited_as_single_ones_are():
+    rng = random.Random(0)
+    values = [None, "", " ", "@", " @Ann ", "pt_BR", "https://a.example/x", "javascript:x", 7, 1.5]
+    values += [WORDS, "x" * (MAX_TEXT + 1)]
+    for _ in range(200):
+        columns = [rng.choices(values, k=5) if rng.random() < 0.4 else None for _ in range(8)]
+        rows = zip(*(column or [None] * 5 for column in columns), strict=True)
+        assert (as_abouts(columns, 5) or [None] * 5) == [as_about(*row) for row in rows]

@@ -123,9 +123,10 @@ def test_a_draft_rule_has_the_record_that_its_alerts_would_have():
     assert rule_records.trial(rule, board).items() >= wanted.items()
 
 
-def test_old_cascades_expire_and_their_slots_serve_again():
+def test_old_cascades_expire_and_their_slots_serve_again(monkeypatch):
+    monkeypatch.setattr("pipeline.web.board._EXPIRED_AT_ONCE", len(POSTS) - 1)
     board = board_of(POSTS)
-    board.expire(time.time() + 1)
+    assert [board.expire(time.time() + 1) for _ in "ab"] == [True, False]
     board.add(encoded([record("new", post=Post("other"))]))
     assert (ranked(board), ranked(board, q="news"), ranked(board, q="id-")) == (["new"], [], [])
 
