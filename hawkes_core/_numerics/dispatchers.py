@@ -8,7 +8,7 @@ Only this module touches the private parts of Numba's compiler.
 """
 
 from functools import cached_property
-from types import FunctionType
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ class _EntryCompiler(Compiler):  # type: ignore[misc]
         library.enable_object_caching()
         optimise = library._optimize_final_module
         library._optimize_final_module = lambda: self._finish(library, optimise)
-        library._optimize_functions = lambda module: _optimise_bodies(library._codegen, module)
+        library._optimize_functions = lambda module: _optimise_bodies(library, module)
         self.state.library, self.state.flags = library, _Flags(self.state.flags)
         return super().compile_extra(function)
 
@@ -57,13 +57,11 @@ class _PartCompiler(_EntryCompiler):
         optimise()  # Nothing is left that could be called, so there is no code to make.
 
 
-def _optimise_bodies(codegen: Any, module: Any) -> None:
-    """Numba's own also sets up its passes for each function that is only declared."""
-    module.data_layout = codegen._data_layout
-    for function in module.functions:
-        if not function.is_declaration:
-            passes, builder = codegen._function_pass_manager()
-            passes.run(function, builder)
+def _optimise_bodies(library: Any, module: Any) -> None:
+    """Numba would also set up its passes for each function that is only declared."""
+    module.data_layout = library._codegen._data_layout
+    bodies = [function for function in module.functions if not function.is_declaration]
+    type(library)._optimize_functions(library, SimpleNamespace(functions=bodies))
 
 
 def _hide(module: Any, *linkages: str) -> None:

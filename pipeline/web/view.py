@@ -103,13 +103,14 @@ class View:
         self._history.note("last deletion", self._last_deletion)
 
     async def _expire(self) -> NoReturn:
+        more = False
+
         def expire() -> None:
             nonlocal more
             more = self.board.expire(before := time.time() - self._kept_for)
             self.alerts.expire(before)
 
         while True:
-            more = False
             await self.call(self._write, expire)
             await asyncio.sleep(_POLL_SECONDS if more else _EXPIRE_SECONDS)
 
