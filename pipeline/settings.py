@@ -271,10 +271,15 @@ class Settings:
     )
     bluesky_silence: float = _setting("30s", _some_time, "Reconnect after this long with no frame.")
     bluesky_followers: bool = _setting("off", _switch, "Look up follower counts.")
-    bluesky_api: str = _setting(
-        "https://public.api.bsky.app", _url("https", "http"), "Where follower counts are looked up."
+    bluesky_posts: bool = _setting(
+        "on", _switch, "Look up the words and author of what is reposted."
     )
-    bluesky_rate: int = _setting("5", _whole(1), "The most look-ups a second, of 25 accounts each.")
+    bluesky_api: str = _setting(
+        "https://public.api.bsky.app", _url("https", "http"), "Where both are looked up."
+    )
+    bluesky_rate: int = _setting(
+        "5", _whole(1), "The most look-ups a second, of 25 accounts or posts each."
+    )
 
     checkpoints: tuple[float, ...] = _setting(
         "5m,10m,30m,1h,6h,1d", _several(parse_duration), "Ages at which a cascade is refitted."

@@ -12,10 +12,11 @@ from pipeline.kafka.partitioners import partitions_of
 from pipeline.kafka.producer import Pair, Producer, open_producer, send
 from pipeline.kafka.topics import EVENTS, create_topics, topic_name
 from pipeline.settings import Settings
+from pipeline.sources.bluesky.appview import AppView
 from pipeline.sources.bluesky.backlog import Backlog
 from pipeline.sources.bluesky.cursor import CursorFile
 from pipeline.sources.bluesky.feed import Feed, spell_time
-from pipeline.sources.bluesky.followers import Followers
+from pipeline.sources.bluesky.lookups import Followers, Originals
 from pipeline.sources.bluesky.pauses import Backoff
 from pipeline.sources.messages import Control, Event, encode_control, encode_deletions, with_words
 from pipeline.sources.report import counted
@@ -40,8 +41,11 @@ class Relay:
         self.sent = Sent()
         self._settings, self._cursor = settings, cursor
         self._topic = topic_name(settings, EVENTS)
-        followers = Followers(settings.bluesky_api, settings.bluesky_rate)
-        self._backlog = Backlog(followers if settings.bluesky_followers else None)
+        followers = Followers() if settings.bluesky_followers else None
+        originals = Originals() if settings.bluesky_posts and settings.keep_text else None
+        lookups = [lookup for lookup in (followers, originals) if lookup is not None]
+        self._appview = AppView(settings.bluesky_api, settings.bluesky_rate, lookups)
+        self._backlog = Backlog(followers, originals)
         self._unacknowledged: tuple[list[Event], float] | None = None
         self._stopping = False
         self._backoff = Backoff()
@@ -52,9 +56,7 @@ class Relay:
         feed = Feed(settings.bluesky_url, settings.bluesky_silence, backlog, self._cursor.time)
         partitions = (await create_topics(settings))[EVENTS]
         sender = asyncio.create_task(self._keep_sending(partitions))
-        readers: list[asyncio.Task[None]] = [asyncio.create_task(feed.run())]
-        if backlog.followers is not None:
-            readers.append(asyncio.create_task(backlog.followers.run()))
+        readers = [asyncio.create_task(work) for work in (feed.run(), self._appview.run())]
         try:
             done, _ = await asyncio.wait([sender, *readers], return_when=asyncio.FIRST_COMPLETED)
         finally:

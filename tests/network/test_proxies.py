@@ -65,7 +65,9 @@ def test_jetstream_is_read_compressed_over_wss_through_the_proxy(
 ):
     with mock.serve(tls) as bluesky:
         bluesky.messages += map(mock.post, range(20))
-        feed = start_hawkes("ingest", "bluesky", "--bluesky-url", bluesky.url())
+        feed = start_hawkes(
+            "ingest", "bluesky", "--bluesky-url", bluesky.url(), "--bluesky-api", bluesky.api
+        )
         wait_for(lambda: bluesky.cursors, feed)
         wait_for(lambda: sum(bool(m.key) for m in read_topic(services, "events")) == 20, feed)
     assert (proxy.tunnels[0], bluesky.compressed[0]) == (bluesky.address, True)

@@ -130,6 +130,9 @@ def _claim(
     if root is not None:
         return (_COPY, float(root.text is None), float(root.author is None)), root
     if original == 1.0 or (original != 0.0 and root_time == time):
+        if own is not None and (own.author or "").startswith("did:"):
+            # Its author has only an id, so a copy that is as full and has a name is better.
+            return (_COPY, float(own.text is None), 0.5), own
         return (_ORIGINAL, time, -followers), own
     if original != 0.0 and math.isnan(root_time):
         return (_EARLIEST, time, -followers), own

@@ -7,7 +7,7 @@ from collections import deque
 from dataclasses import dataclass
 from time import monotonic
 
-from pipeline.sources.bluesky.followers import Followers
+from pipeline.sources.bluesky.lookups import Followers, Originals
 from pipeline.sources.messages import Event
 from pipeline.sources.platforms.jetstream import Frame
 from pipeline.sources.report import LISTED, counted, printable
@@ -84,9 +84,11 @@ class _Slice:
 class Backlog:
     """The reader calls `add` and `reject`; the sender `take`, and then `acknowledge`."""
 
-    def __init__(self, followers: Followers | None = None) -> None:
+    def __init__(
+        self, followers: Followers | None = None, originals: Originals | None = None
+    ) -> None:
         self.counts = Counts()
-        self.followers = followers
+        self.followers, self._originals = followers, originals
         self.gaps: list[tuple[float, float]] = []
         """The spans that were missed. The sender removes each once Kafka has it."""
         self.deleted: deque[tuple[float, str]] = deque(maxlen=10 * _MOST_HELD)
@@ -121,6 +123,8 @@ class Backlog:
             self.counts.notices += 1
             if frame.deleted:
                 self.deleted.append((frame.seen or 0.0, frame.deleted))
+                if self._originals is not None:
+                    self._originals.forget(frame.deleted)
         elif (frame.seen or 0.0) < self._known_before or self._is_repeat(
             hash(frame.event.event_id)
         ):
@@ -130,6 +134,8 @@ class Backlog:
             self._open.append((frame.event, frame.account))
             if self.followers is not None:
                 self.followers.want(frame.account)
+            if self._originals is not None and not frame.event.original:
+                self._originals.want(str(frame.event.cascade_id))
         while self.held >= _MOST_HELD:
             self._room.clear()
             await self._room.wait()
@@ -152,10 +158,11 @@ class Backlog:
         while self._slices and (hurry or not self._waits(self._slices[0], now)):
             ready.append(self._slices.popleft())
         pairs = [pair for part in ready for pair in part.events]
-        if self.followers is not None:
-            for event, account in pairs:
-                event.followers = self.followers.count(account)
-                event.author = self.followers.handle(account) or event.author
+        for event, account in pairs:
+            if self.followers is not None:
+                self.followers.complete(event, account)
+            if self._originals is not None:
+                self._originals.complete(event)
         return ([event for event, _ in pairs], ready[-1].time) if ready else None
 
     def acknowledge(self, events: list[Event]) -> None:

@@ -1,14 +1,17 @@
 """Bluesky's Jetstream, in both its wire formats: posts and reposts are events, the rest notices."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 
 from pipeline.posts import About, Post, as_post
 from pipeline.sources import limits
 from pipeline.sources.messages import NOT_UTF8, Event, with_words
+
+T = TypeVar("T")
 
 POST, REPOST = "app.bsky.feed.post", "app.bsky.feed.repost"
 SUBSCRIPTION = "network.bsky.jetstream.subscribeEvents"
@@ -99,7 +102,7 @@ def deleted(message: dict[str, Any]) -> object:
 def read_frame(raw: bytes | str) -> Frame:
     """Raises ValueError with the cause."""
     try:
-        return _frame(_parse(raw))
+        return _frame(leniently(_decode, raw))
     except msgspec.ValidationError as error:
         raise ValueError(f"not a Jetstream message ({error})") from None
     except msgspec.DecodeError as error:
@@ -112,11 +115,11 @@ def read_frame(raw: bytes | str) -> Frame:
         raise ValueError("the time is out of range") from None
 
 
-def _parse(raw: bytes | str) -> _Message:
+def leniently(decode: Callable[[bytes | str], T], raw: bytes | str) -> T:
     try:
-        return _decode(raw)
+        return decode(raw)
     except msgspec.DecodeError:  # Perhaps a post's text ends in half an emoji, which is no matter.
-        return _decode(_SURROGATE.sub(b"?", raw.encode() if isinstance(raw, str) else raw))
+        return decode(_SURROGATE.sub(b"?", raw.encode() if isinstance(raw, str) else raw))
 
 
 def _frame(message: _Message) -> Frame:
@@ -153,8 +156,7 @@ def _event(commit: _Commit, account: str, time: float) -> Event:
     if fault := limits.id_fault("the record's URI", uri):
         raise ValueError(fault)
     if commit.collection == POST:
-        url = f"https://bsky.app/profile/{account}/post/{commit.rkey}"
-        post = _post(commit.record, account, url)
+        post = post_of(uri, commit.record)
         return with_words(Event(uri, time, event_id=uri, original=True), About(post))
     try:
         subject = _decode_repost(commit.record).subject.uri
@@ -166,13 +168,16 @@ def _event(commit: _Commit, account: str, time: float) -> Event:
     return Event(subject, time, event_id=uri, root_time=posted, original=False, author=account)
 
 
-def _post(record: msgspec.Raw, account: str, url: str) -> Post | None:
+def post_of(uri: str, record: msgspec.Raw, handle: str | None = None) -> Post | None:
+    """With no handle, its author is the DID in its URI."""
+    account, _, key = uri.removeprefix("at://").partition(f"/{POST}/")
+    url = f"https://bsky.app/profile/{account}/post/{key}"
     try:
         words = _decode_words(bytes(record).decode(errors="replace"))
     except (msgspec.DecodeError, RecursionError):
         words = _Words()
     langs = words.langs if isinstance(words.langs, list) else []
-    return as_post(words.text, account, url, next(iter(langs), None))
+    return as_post(words.text, handle or account, url, next(iter(langs), None))
 
 
 def _posted(uri: str, reposted: float) -> float | None:

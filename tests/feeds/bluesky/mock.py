@@ -1,4 +1,4 @@
-"""Jetstream and the profile API on loopback, as their documentation describes them."""
+"""Jetstream and the AppView on loopback, as their documentation describes them."""
 
 import asyncio
 import json
@@ -80,6 +80,7 @@ class Bluesky:
         self.refuses_old_cursors = False
         self.starts_at_the_segment = False  # As Jetstream's rewritten server does.
         self.compressed = []  # Whether each connection was.
+        self.stored, self.post_calls = {}, []  # The text of each post that the AppView has, by URI.
         self.calls, self.answers = [], []  # Answers: (status, headers), or "hang".
 
     def url(self, version=1):
@@ -151,12 +152,29 @@ class Bluesky:
         body = {"profiles": found[::-1]} if status == 200 else {"error": "Refused"}
         return web.json_response(body, status=status, headers=headers)
 
+    async def posts(self, request):
+        uris = request.query.getall("uris")
+        self.post_calls.append(uris)
+        if len(uris) > 25 or not all(one.startswith("at://did:") for one in uris):
+            return web.json_response({"error": "InvalidRequest"}, status=400)
+        found = [
+            {
+                "uri": one,
+                "author": {"did": (did := one.split("/")[2]), "handle": f"{did[8:]}.example.com"},
+                "record": {"text": self.stored[one], "langs": ["en"]},
+            }
+            for one in uris
+            if one in self.stored
+        ]
+        return web.json_response({"posts": found})
+
 
 @contextmanager
 def serve(tls=None):
     mock, app, loop = Bluesky(), web.Application(), asyncio.new_event_loop()
     app.add_routes([web.get(path, mock.subscribe) for path in PATHS.values()])
     app.router.add_get("/xrpc/app.bsky.actor.getProfiles", mock.profiles)
+    app.router.add_get("/xrpc/app.bsky.feed.getPosts", mock.posts)
     runner = web.AppRunner(app, shutdown_timeout=0.05, handler_cancellation=True)
     loop.run_until_complete(runner.setup())
     loop.run_until_complete(web.TCPSite(runner, "127.0.0.1", 0, ssl_context=tls).start())

@@ -9,11 +9,11 @@ import pytest
 
 from pipeline.errors import UserError
 from pipeline.sources.bluesky import backlog as backlogs
-from pipeline.sources.bluesky import followers as lookups
+from pipeline.sources.bluesky.appview import AppView
 from pipeline.sources.bluesky.backlog import Backlog, FeedClock
 from pipeline.sources.bluesky.cursor import CursorFile
 from pipeline.sources.bluesky.feed import Feed
-from pipeline.sources.bluesky.followers import Followers
+from pipeline.sources.bluesky.lookups import Followers, Originals
 from pipeline.sources.bluesky.pauses import Backoff, asked_pause
 from pipeline.sources.platforms.jetstream import read_frame
 from tests.feeds.bluesky.mock import START, commit, post, repost, until, uri, wire
@@ -22,6 +22,7 @@ from tests.feeds.bluesky.mock import START, commit, post, repost, until, uri, wi
 def follow(url, count, since=None, followers=None, silence=60):
     """The first `count` events that the backlog lets go, and its counts."""
     backlog, events = Backlog(followers), []
+    api = AppView(f"http://{url.split('/')[2]}", 50, [followers] if followers else [])
 
     def enough():
         if step := backlog.take():
@@ -30,7 +31,7 @@ def follow(url, count, since=None, followers=None, silence=60):
         return len(events) >= count
 
     async def main():
-        work = [Feed(url, silence, backlog, since).run(), *([followers.run()] if followers else [])]
+        work = [Feed(url, silence, backlog, since).run(), api.run()]
         await until(enough, *map(asyncio.create_task, work))
 
     asyncio.run(main())
@@ -101,18 +102,18 @@ def test_counts_are_fetched_once_each_in_batches_and_the_cache_is_bounded(bluesk
     monkeypatch.setattr(backlogs, "_COUNT_WAIT", 60)
     names = [*(f"fan{n}" for n in range(60)), "gone", "not a did"]
     bluesky.messages = [repost(at, uri(0), names[at % 62]) for at in range(124)]
-    followers = Followers(bluesky.api, 20)
+    followers = Followers()
     events, counts = follow(bluesky.url(), 124, followers=followers)
     assert [event.followers for event in events] == [*range(60), None, None] * 2
     assert counts.marked == 120
     sizes = [len(actors) for _, actors in bluesky.calls]
     assert (sum(sizes), max(sizes)) == (61, 25)
 
-    monkeypatch.setattr(lookups, "_MOST_CACHED", 5)
+    monkeypatch.setattr(Followers, "most_cached", 5)
     bluesky.messages = [post(0, "fan3"), post(1, "fan99")]
     follow(bluesky.url(), 2, followers=followers)
     assert bluesky.calls[-1][1] == ["did:plc:fan99"]
-    kept = [n for n in range(100) if followers.count(f"did:plc:fan{n}") is not None]
+    kept = [n for n in range(100) if followers.answer(f"did:plc:fan{n}") is not None]
     assert len(kept) <= 5 and {3, 99} <= set(kept)
 
 
@@ -120,7 +121,7 @@ def test_a_look_up_waits_as_long_as_the_server_asks(bluesky, monkeypatch):
     monkeypatch.setattr(backlogs, "_COUNT_WAIT", 60)
     bluesky.messages = [post(0, "fan7")]
     bluesky.answers = [(429, {"retry-after": "0.3"}), (429, {"ratelimit-reset": "0.3"})]
-    events, _ = follow(bluesky.url(), 1, followers=Followers(bluesky.api, 100))
+    events, _ = follow(bluesky.url(), 1, followers=Followers())
     assert events[0].followers == 7
     assert [b - a >= 0.3 for (a, _), (b, _) in pairwise(bluesky.calls)] == [True, True]
 
@@ -129,8 +130,45 @@ def test_a_look_up_waits_as_long_as_the_server_asks(bluesky, monkeypatch):
 def test_events_go_without_counts_when_the_look_up_fails(bluesky, monkeypatch, answer):
     monkeypatch.setattr(backlogs, "_COUNT_WAIT", 0.2)
     bluesky.messages, bluesky.answers = [post(0, "fan7"), post(1, "fan8")], [answer] * 100
-    events, _ = follow(bluesky.url(), 2, followers=Followers(bluesky.api, 100))
+    events, _ = follow(bluesky.url(), 2, followers=Followers())
     assert [event.followers for event in events] == [None, None]
+
+
+def test_a_reposted_post_is_looked_up_once_and_rides_on_the_next_repost(bluesky):
+    old, deleted, gone = (uri(-n, "ann") for n in (1, 2, 3))
+    bluesky.stored = {old: "half an emoji \ud83d", deleted: "regret"}
+    subjects, originals = [old, deleted, gone, "not a URI"], Originals()
+    backlog, api = Backlog(None, originals), AppView(bluesky.api, 50, [originals])
+
+    async def add(*messages):
+        for message in messages:
+            await backlog.add(read_frame(wire(message, 1)))
+        return backlog.take()[0]
+
+    async def main():
+        running = asyncio.create_task(api.run())
+        first = await add(post(0), *(repost(1 + n, one) for n, one in enumerate(subjects)))
+        await until(lambda: originals.answer(deleted), running)
+        deletion = commit(-2, "ann", "post", "delete")
+        again = (repost(9 + n, one) for n, one in enumerate(subjects * 2))
+        return first, await add(deletion, *again)
+
+    first, later = asyncio.run(main())
+    assert (len(first), len(later)) == (5, 8)
+    [carrier] = [event for event in first + later if event.root_url]
+    assert carrier is later[0] and carrier.root_text.startswith("half an emoji")
+    assert (carrier.root_author, carrier.root_lang) == ("ann.example.com", "en")
+    assert carrier.root_url == f"https://bsky.app/profile/did:plc:ann/post/{old[-13:]}"
+    assert bluesky.post_calls == [[gone, deleted, old]] and not originals.is_coming(old)
+
+
+def test_an_answer_that_comes_after_a_deletion_is_dropped():
+    originals = Originals()
+    originals.want(uri(0))
+    keys = originals.next_keys()
+    originals.forget(uri(0))
+    originals.settle(keys, {uri(0): "regret"}, again=True)
+    assert keys == [uri(0)] and originals.answer(uri(0)) is None
 
 
 def test_each_spelling_of_a_pause_is_understood():

@@ -142,6 +142,27 @@ def test_the_demo_forecasts_the_live_feed_and_keeps_no_cursor(
     assert not list(tmp_path.glob("*cursor*"))
 
 
+def test_a_post_gets_its_words_and_handle_whether_or_not_it_was_seen(
+    services, bluesky, start_hawkes, wait_for
+):
+    def alerted():
+        alerts = (json.loads(message.value) for message in read_topic(services, "alerts"))
+        return {(one["post"]["text"], one["post"]["author"]) for one in alerts}
+
+    def spread(start):
+        bluesky.messages += [repost(start + n, [*bluesky.stored][n % 2]) for n in range(20)]
+
+    bluesky.stored = {uri(0, "ann"): "unseen", uri(9, "bo"): "seen"}
+    bluesky.messages.append(post(9, "bo", "seen"))
+    spread(10)
+    rule = 'ours: author in ["ann.example.com", "bo.example.com"]'
+    both = start_hawkes("worker", "--alerts", rule), start_hawkes("ingest", "bluesky")
+    wait_for(lambda: bluesky.post_calls and read_topic(services, "predictions"), *both)
+    spread(100)
+    wait_for(lambda: len(alerted()) == 2, *both)
+    assert alerted() == {("unseen", "ann.example.com"), ("seen", "bo.example.com")}
+
+
 @pytest.mark.parametrize(
     ("arguments", "said"),
     [(["log.csv"], "./bluesky"), (["--bluesky-url", "127.0.0.1:1"], "wss://HOST")],
