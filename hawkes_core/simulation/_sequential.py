@@ -74,7 +74,7 @@ def by_decomposition(run: Run) -> Drawn:
         jumps = np.multiply(strengths_of(process, marks), delta, out=ages[done:][: len(marks)])
         steady = mu > 0 and state[1] > 0 and jumps.min() > 0
         draw = _decompose_in_blocks if steady else _decompose
-        count = draw(run.rng, mu, float(delta), min(run.end, 1e300), state, jumps)
+        count = draw(run.rng, mu, float(delta), float(min(run.end, 1e300)), state, jumps)
         done, size = done + count, min(4 * size, 32768)
         logs += [marks[:count]] * is_marked(process)
         if count < len(marks):

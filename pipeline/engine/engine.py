@@ -444,7 +444,8 @@ class Engine:
         """Compile, or load from Numba's cache, what a short log needs, or the `whole` engine."""
         config = replace(config, min_events=2)
         engine = cls(config, track_changes=whole, awake=0 if whole else None)
-        events = [Held(name, 0.0, 1.0, 0, None, 0.0, 1.0, b"") for name in "abb" + "c" * 2 * SMALL]
+        names = "abbz" + "c" * 2 * SMALL  # Quiet, active, left asleep, and large.
+        events = [Held(name, 0.0, 1.0, 0, None, 0.0, 1.0, b"") for name in names]
         engine.process(as_events(events))
         engine.settle()
         if whole:
@@ -454,6 +455,7 @@ class Engine:
             engine = cls.restore(config, stored.header, stored.rows, stored.appended, b"", quiet)
             engine.process(as_events(events[:2]))
             engine.process(as_events([events[0]._replace(time=200.0)]))
+            engine.cutoff = -math.inf
             engine.survey(0.0)
             engine.changes()
         engine.end(complete=True)

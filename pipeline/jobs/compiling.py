@@ -13,6 +13,14 @@ from pipeline.settings import Settings
 from pipeline.worker.warm_up import warm_up
 warm_up(Settings().engine())
 """
+_LIBRARY = """
+import hawkes_core as hc
+kernel = hc.Exponential(0.5, 0.0, 2.0)
+times = hc.simulate(hc.Hawkes(kernel, 1.0), 3000.0, seed=0).times
+hc.attribute(hc.Hawkes(kernel, 1.0), times)
+hc.fit(times, kernel="histogram", background=True)
+hc.log_likelihood(hc.Hawkes(kernel, hc.ShotNoise(1.0, 0.1, 2.0, 1.0)), times[:9])
+"""
 
 
 def compile_all() -> None:
@@ -36,6 +44,7 @@ def compile_all() -> None:
         Path(folder, "one.csv").write_text("time,followers,site\n" + "".join(rows))
         hawkes("influence one.csv --by site")
         hawkes("fit one.csv --background", "fit one.csv --method paper", "fit one.csv")
+        python("-c", _LIBRARY)
         worker.result()
         hawkes("train log.csv --complete --output model.json")
         hawkes("replay log.csv --model model.json --output records.jsonl")

@@ -2,6 +2,7 @@ import platform
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -45,3 +46,36 @@ def test_the_inner_loops_use_vector_instructions_and_call_no_scalar_exp():
         [assembly] = fresh.inspect_asm().values()
         assert len(re.findall(r"(?:mul|fmadd\d+)pd", assembly)) >= 6, function
         assert not re.search(r"\bexp\b", assembly), function
+
+
+WORKER = """
+import gc, math
+from hawkes_core._numerics.dispatchers import Entry
+from pipeline.engine.engine import Engine
+from pipeline.sources.simulated import simulated_log
+from pipeline.worker.warm_up import warm_up
+from tests.engine.streams import SHORT, Store
+
+def loaded():
+    return {(one.py_func, kinds) for one in gc.get_objects() if type(one) is Entry
+            for kinds in one.signatures}
+
+warm_up(SHORT)
+before, engine, store = loaded(), Engine(SHORT, track_changes=True, awake=50), Store()
+with simulated_log(3000, 20_000.0, worded=True) as log:
+    for number, events in enumerate(log.batches(2000)):
+        engine.cutoff, since = -math.inf, engine.clock
+        engine.process(events)
+        engine.survey(since)
+        store.apply(engine.changes())
+        engine = store.restore(SHORT) if number == 5 else engine
+engine.end(complete=True)
+print(len(before), *(function.__name__ for function, _ in loaded() - before))
+"""
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+def test_a_worker_has_all_its_compiled_code_before_it_joins_its_group(environment):
+    options = {"env": environment, "cwd": Path(__file__).parents[2], "text": True}
+    count, *late = subprocess.check_output([sys.executable, "-c", WORKER], **options).split()
+    assert int(count) > 20 and not late

@@ -134,3 +134,35 @@ def test_a_supercritical_run_stops_at_its_cap_with_its_earliest_events(kernel):
         run = hc.simulate(process, 1e6, method=method, limit=800, seed=5)
         assert (len(run.times), run.capped) == (800, True)
         assert hc.goodness_of_fit(process, run.times, run.marks).p_value > 0.002
+
+
+BEYOND = {
+    "daily": {"background": hc.Daily([0.2, 2.0, 0.9], period=6.0, offset=1.0)},
+    "shot noise": {"background": hc.ShotNoise(0.3, 0.1, 6.0, 0.8)},
+    "population": {"rho": 300.0, "population": 450},
+}
+
+
+@pytest.mark.parametrize("name", BEYOND)
+def test_the_parts_of_a_model_beyond_the_tutorial_agree_with_one_another(kernel, name):
+    process = hc.Hawkes(kernel, marks=MARKS, **BEYOND[name])
+    run = hc.simulate(process, 150.0, seed=3)
+    assert hc.goodness_of_fit(process, run.times, run.marks).p_value > 0.002
+    wrong = replace(process, kernel=replace(kernel, kappa=kernel.kappa * 5))
+    assert hc.goodness_of_fit(wrong, run.times, run.marks).p_value < 0.002
+    capped = hc.simulate(process, 150.0, seed=3, limit=30)
+    assert (len(capped.times), capped.capped) == (30, True)
+
+    sample, end, given = (process, run.times[:40], run.marks[:40]), run.times[40], bool(process.rho)
+    middles = (np.arange(20_000) + 0.5) * end / 20_000
+    spent = hc.compensator(*sample, at=end)
+    assert spent == pytest.approx(hc.intensity(*sample, at=middles).mean() * end, 5e-3)
+    value, gradient = hc.log_likelihood(*sample, observe=end)
+    rates = hc.intensity(*sample, at=sample[1][given:])
+    assert value == pytest.approx(np.log(rates).sum() - spent, abs=2e-3)
+    nudged = replace(process, kernel=replace(kernel, kappa=kernel.kappa + 1e-7))
+    moved = hc.log_likelihood(nudged, *sample[1:], observe=end)[0] - value
+    assert gradient["kappa"] == pytest.approx(moved / 1e-7, 1e-3, 1e-3)
+    found = hc.attribute(*sample)
+    assert (found.parent < np.arange(40)).all()
+    assert found.children.sum() == pytest.approx(39) if given else found.children.sum() < 39
