@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import os
 import re
@@ -64,6 +65,9 @@ def main() -> None:
     # Imports and fetches make objects by the thousand, and every 700 would start a collection.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names may be in any script, and locales are not.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     # A stray argument is repeated in the usage error, and so would its password be.
     for before, argument in pairwise(sys.argv):
         if not before.startswith("--") and re.match(r"rediss?(\+\w+)?://.*@", argument):

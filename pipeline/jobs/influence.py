@@ -1,5 +1,6 @@
 """`hawkes influence`: a log's events by one of their columns, and a multivariate fit to them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from pipeline.sources.log import read_log
 from pipeline.sources.options import ReadOptions
 from pipeline.sources.repeats import Repeats
 from pipeline.sources.report import Report
+from pipeline.words import folded
 
 _OTHERS, _UNKNOWN = "(others)", "(unknown)"
 
@@ -78,7 +80,13 @@ def _read(
 
 
 def _largest(labels: list[str | None], question: Question) -> np.ndarray:
-    named = np.array([label or _UNKNOWN for label in labels])
+    # Whatever its case or Unicode form, a label goes by its most common spelling.
+    usual: dict[str, str] = {}
+    spelled = {
+        label: usual.setdefault(folded(label), label) if label else _UNKNOWN
+        for label, _ in Counter(labels).most_common()
+    }
+    named = np.array([spelled[label] for label in labels])
     names, codes, counts = np.unique(named, return_inverse=True, return_counts=True)
     if len(known := names[names != _UNKNOWN]) < 2:
         has = f"only the value {quote(known[0].item())}" if len(known) else "no values"

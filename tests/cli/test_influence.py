@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -37,3 +38,12 @@ def test_it_finds_the_share_that_traces_back_in_a_stream_and_in_cascades(log, ha
 @pytest.mark.parametrize(("by", "said"), [("platform", "platform"), ("lang", "has no values")])
 def test_a_column_that_tells_nothing_apart_is_refused(log, hawkes, by, said):
     assert said in hawkes("influence", "stream.csv", "--by", by, check=False).stderr
+
+
+def test_spellings_of_one_label_are_one_kind_and_print_in_any_locale(hawkes, tmp_path):
+    labels = ["Café", "Café", "cafe\u0301", "news"] * 20
+    rows = (f"{1.7e9 + n * n},{label}" for n, label in enumerate(labels))
+    (tmp_path / "a.csv").write_text("\n".join(["time,site", *rows]), "utf-8")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    said = hawkes("influence", "a.csv", "--by", "site", env=ascii_only).stdout
+    assert re.search(r"^Café +60 ", said, re.MULTILINE)
