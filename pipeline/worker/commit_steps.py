@@ -181,11 +181,10 @@ class Partition:
     def _count(self, batch: Batch, bookmark: Bookmark) -> tuple[Outcome, Changes]:
         """On one of the engines' threads."""
         services, engine = self._services, self.engine
-        with services.lane(len(batch.offsets)):
-            engine.use(services.learner.model)
-            engine.cutoff = services.learner.cutoff
-            arguments = (engine, services.homes, self._topic, batch, bookmark, time.time())
-            return self._wrap_up(process_batch(*arguments))
+        engine.use(services.learner.model)
+        engine.cutoff = services.learner.cutoff
+        arguments = (engine, services.homes, self._topic, batch, bookmark, time.time())
+        return self._wrap_up(process_batch(*arguments))
 
     def _wrap_up(self, outcome: Outcome) -> tuple[Outcome, Changes]:
         """Survey the open cascades if that is due, and add the changes."""

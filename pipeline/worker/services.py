@@ -1,11 +1,9 @@
 """What a worker's partitions share, and how they call on it."""
 
 import asyncio
-import threading
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -26,8 +24,6 @@ from pipeline.worker.rekeying import Rekeying
 
 T = TypeVar("T")
 
-_SMALL_BATCH, _TURN_SECONDS = 500, 0.02
-
 
 @dataclass(slots=True)
 class Services:
@@ -43,21 +39,7 @@ class Services:
     stopping: bool = False
     loading: asyncio.Lock = field(default_factory=asyncio.Lock, init=False)
     """Held while a partition's state is read, which for a moment takes twice its memory."""
-    _lane: threading.Lock = field(default_factory=threading.Lock, init=False)
     _quiet_until: dict[str, float] = field(default_factory=dict, init=False)
-
-    @contextmanager
-    def lane(self, messages: int) -> Iterator[None]:
-        """Has small batches take turns, unless one takes long.
-
-        They spend next to no time in compiled code, so side by side they only trade the GIL.
-        """
-        held = messages < _SMALL_BATCH and self._lane.acquire(timeout=_TURN_SECONDS)
-        try:
-            yield
-        finally:
-            if held:
-                self._lane.release()
 
     def call(self, function: Callable[..., T], *arguments: Any) -> Awaitable[T]:
         return asyncio.get_running_loop().run_in_executor(self.threads, function, *arguments)
