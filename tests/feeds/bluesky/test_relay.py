@@ -157,7 +157,8 @@ def test_a_post_gets_its_words_and_handle_whether_or_not_it_was_seen(
     spread(10)
     rule = 'ours: author in ["ann.example.com", "bo.example.com"]'
     both = start_hawkes("worker", "--alerts", rule), start_hawkes("ingest", "bluesky")
-    wait_for(lambda: bluesky.post_calls and read_topic(services, "predictions"), *both)
+    wait_for(lambda: sum(map(len, bluesky.post_calls)) >= 2, *both)
+    wait_for(lambda: read_topic(services, "predictions"), *both)
     spread(100)
     wait_for(lambda: len(alerted()) == 2, *both)
     assert alerted() == {("unseen", "ann.example.com"), ("seen", "bo.example.com")}
