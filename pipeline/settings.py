@@ -275,7 +275,9 @@ class Settings:
         "on", _switch, "Look up the words and author of what is reposted."
     )
     bluesky_api: str = _setting(
-        "https://public.api.bsky.app", _url("https", "http"), "Where both are looked up."
+        "https://public.api.bsky.app",
+        _url("https", "http"),
+        "Where accounts and posts are looked up.",
     )
     bluesky_rate: int = _setting(
         "5", _whole(1), "The most look-ups a second, of 25 accounts or posts each."

@@ -142,9 +142,11 @@ def _go_on(
     if parents is not None:
         parents = np.append(np.full(known, -1), parents[:room])
         generations = _generations(parents)
-    times, marks = ages[:room], process.kernel._marks(logs[: room if is_marked(process) else 1])
-    if not is_marked(process):
-        marks = np.full(len(times), marks[:1])
+    times = ages[:room]
+    if is_marked(process):
+        marks = process.kernel._marks(logs[:room])
+    else:  # They are all the same.
+        marks = np.full(len(times), process.kernel._marks(logs[:1]))
     if known:
         times, marks = np.append(seen.ages, times), np.append(seen.marks, marks)
     times += seen.origin

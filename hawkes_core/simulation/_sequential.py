@@ -76,7 +76,8 @@ def by_decomposition(run: Run) -> Drawn:
         draw = _decompose_in_blocks if steady else _decompose
         count = draw(run.rng, mu, float(delta), float(min(run.end, 1e300)), state, jumps)
         done, size = done + count, min(4 * size, 32768)
-        logs += [marks[:count]] * is_marked(process)
+        if is_marked(process):
+            logs.append(marks[:count])
         if count < len(marks):
             break
     ages.resize(done, refcheck=False)

@@ -50,17 +50,10 @@ class Book(Generic[T]):
     def changes(self) -> dict[str, bytes | None]:
         """By stored name; None for one that goes."""
         found: dict[str, bytes | None] = {}
-        letter, opened, packed, encode = (
-            self._letter,
-            self._open,
-            self.packed,
-            msgspec.msgpack.encode,
-        )
         for name in self.changed:
-            if (value := opened.get(name)) is None:
-                found[letter + name] = None
-            else:
-                found[letter + name] = packed[name] = VERSION + encode(value)
+            if (value := self._open.get(name)) is not None:
+                self.packed[name] = VERSION + msgspec.msgpack.encode(value)
+            found[self._letter + name] = self.packed.get(name)
         self._open, self.changed = {}, set()
         return found
 

@@ -22,7 +22,9 @@ class Notebook:
     def __init__(self, config: EngineConfig, stored: Mapping[str, bytes]) -> None:
         self.posts, self.leaders = Posts(stored), Book("t", Leaders, stored)
         self._authors, self._min_events = Authors(stored), config.min_events
-        self._others: tuple[Book[Any], ...] = (self.posts.counter, self._authors.book, self.leaders)
+        self._books: tuple[Book[Any], ...] = (
+            *(self.posts.book, self.posts.counter, self._authors.book, self.leaders),
+        )
         if not config.keep_text:
             self.posts.forget(list(self.posts.book.packed))
         for name in self.leaders.packed.keys() - {rule.name for rule in config.alerts}:
@@ -52,7 +54,7 @@ class Notebook:
         return Records(lines, ids, {**columns, **more}, posts)
 
     def changes(self) -> dict[str, bytes | None]:
-        found = self.posts.book.changes()
-        for book in self._others:
+        found: dict[str, bytes | None] = {}
+        for book in self._books:
             found |= book.changes()
         return found

@@ -62,8 +62,8 @@ class Posts:
         """
         book, unknown = self.book, np.full(len(events), np.nan)
         columns = (events.cascade, events.time, np.nan_to_num(events.followers, nan=-1.0))
-        words = (unknown if c is None else c for c in (events.root_time, events.original))
-        listed = (column[rows].tolist() for column in (*columns, *words))
+        optional = (unknown if c is None else c for c in (events.root_time, events.original))
+        listed = (column[rows].tolist() for column in (*columns, *optional))
         abouts = map((events.about or ()).__getitem__, rows.tolist())
         get, changed, serial = book.get, book.changed, self._serial
         for place, (about, new, code, time, followers, root_time, original) in enumerate(
