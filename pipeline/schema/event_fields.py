@@ -13,10 +13,11 @@ MAX_COUNT = 1e12
 class Kind(IntEnum):
     """How a field is spelled, limited and kept. Those below ID are columns of numbers.
 
-    A bad id, time or count costs its event. The kinds from TEXT on are *words*, which never do.
+    A bad id, time or count costs its event, and a bad reaction is only left out. The kinds from
+    TEXT on are *words*, which never cost their event either.
     """
 
-    TIME, COUNT, FLAG, ID, TEXT, NAME, LINK, LANGUAGE = range(8)
+    TIME, COUNT, REACTION, FLAG, ID, TEXT, NAME, LINK, LANGUAGE = range(9)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +35,10 @@ def _of_original(own: Field, name: str) -> Field:
     return replace(own, meaning=f"In a repost, the original's `{name}`")
 
 
+def _reaction(name: str) -> Field:
+    return Field(Kind.REACTION, f"In a poll, the post's {name} so far")
+
+
 _Id = (
     Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_LENGTH)]
     | Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
@@ -45,7 +50,7 @@ _LANG = Field(Kind.LANGUAGE, "A language code", 35)
 
 
 class Event(msgspec.Struct, gc=False, omit_defaults=True):
-    """One event, as a message spells it.
+    """One event or poll, as a message spells it. A poll is a post's totals as seen at `time`.
 
     Its columns, its decoding, its stored forms and the tables in the docs follow from this class.
     """
@@ -99,6 +104,26 @@ class Event(msgspec.Struct, gc=False, omit_defaults=True):
     root_author: Annotated[str | None, _of_original(_AUTHOR, "author")] = None
     root_url: Annotated[str | None, _of_original(_URL, "url")] = None
     root_lang: Annotated[str | None, _of_original(_LANG, "lang")] = None
+    count: Annotated[
+        float | None,
+        Field(
+            Kind.COUNT,
+            "With `root_time`, it makes this a [poll](counts.md): the total that the platform "
+            "showed at `time`",
+        ),
+    ] = None
+    likes: Annotated[float | None, _reaction("likes")] = None
+    replies: Annotated[float | None, _reaction("replies")] = None
+    quotes: Annotated[float | None, _reaction("quotes")] = None
+    views: Annotated[float | None, _reaction("views")] = None
+    reactions_only: Annotated[
+        bool | None,
+        Field(
+            Kind.FLAG,
+            "`true` makes this a poll with no `count`, which only gives the likes, replies, quotes "
+            "or views of a post whose events are sent too",
+        ),
+    ] = None
 
 
 EVENT_FIELDS: dict[str, Field] = {
@@ -114,3 +139,4 @@ def fields_of(*kinds: Kind) -> tuple[str, ...]:
 
 
 WORDS = fields_of(Kind.TEXT, Kind.NAME, Kind.LINK, Kind.LANGUAGE)
+REACTIONS = fields_of(Kind.REACTION)

@@ -60,6 +60,11 @@ class Events:
     def has_words(self) -> bool:
         return not self.optional.keys().isdisjoint(WORDS)
 
+    @property
+    def polls(self) -> NDArray[np.bool_]:
+        """Which rows are polls: totals as seen at their time, which are no events themselves."""
+        return ~np.isnan(self.numbers("count")) | (self.numbers("reactions_only") == 1)
+
     def numbers(self, name: str) -> Numbers:
         """Return a field of numbers, which is all NaN if no event has it."""
         found = self.columns.get(name)

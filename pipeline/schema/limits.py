@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.schema.batches import select
-from pipeline.schema.event_fields import MAX_COUNT, MAX_ID_LENGTH, Kind, fields_of
+from pipeline.schema.event_fields import MAX_COUNT, MAX_ID_LENGTH, REACTIONS, Kind, fields_of
 from pipeline.schema.events import Events
 
 MAX_MESSAGE_BYTES = 256 * 1024  # In Base64, its dead letter still fits Kafka's default 1 MB.
@@ -107,7 +107,8 @@ def screen(events: Events, known: Faults | None = None) -> tuple[Events, Faults]
 
     Rows in `known` are refused already, and keep their cause.
     """
-    faults = dict(known or {})
+    events, faults = _screen_polls(events)
+    faults |= known or {}
     times, columns = events.time, events.columns
     for row in np.flatnonzero(~((times >= 0) & (times <= latest_time()))).tolist():
         if row not in faults:
@@ -123,3 +124,22 @@ def screen(events: Events, known: Faults | None = None) -> tuple[Events, Faults]
     if not faults:
         return events, faults
     return select(events, np.delete(np.arange(len(events)), list(faults))), faults
+
+
+def _screen_polls(events: Events) -> tuple[Events, Faults]:
+    """Leave out the totals that mean nothing, and refuse polls that do not date their post."""
+    faults: Faults = {}
+    for name in events.optional.keys() & REACTIONS:
+        totals = events.numbers(name)
+        sound = (totals >= 0) & (totals <= MAX_COUNT)
+        events = events.having(**{name: np.where(sound, totals, np.nan)})
+    if "count" in events.optional:
+        counts = events.numbers("count")
+        undated = ~np.isnan(counts) & np.isnan(events.numbers("root_time"))
+        # An event may have a `count` that means something to its producer alone.
+        is_event = events.strings("event_id").known | ~np.isnan(events.followers)
+        is_event |= ~np.isnan(events.numbers("original"))
+        cause = "a count makes this a poll, which needs root_time, the time of its post"
+        faults = dict.fromkeys(np.flatnonzero(undated & ~is_event).tolist(), cause)
+        events = events.having(count=np.where(undated, np.nan, counts))
+    return events, faults

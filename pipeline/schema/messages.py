@@ -180,6 +180,10 @@ def _converted(field: Field, value: Any, per_second: float) -> Any:
             return epoch_seconds(field.name, value, per_second)
         case Kind.COUNT:
             return _number(field.name, value)
+        case Kind.REACTION:
+            with suppress(ValueError):
+                return _number(field.name, value)
+            return None
         case Kind.FLAG:  # A producer may use its name for something else, such as the post's text.
             return value if isinstance(value, bool) else None
     try:
