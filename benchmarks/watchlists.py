@@ -17,7 +17,7 @@ from pipeline.connectors.files.simulated import simulated_log
 from pipeline.runtime.in_process import LaterStages
 from pipeline.schema.events import Events
 from pipeline.schema.strings import Strings
-from pipeline.settings.declared import load_settings
+from pipeline.settings.loading import load_settings
 from pipeline.stages.cascades.engine import Engine
 
 _POSTS, _DAYS = 50_000, 2

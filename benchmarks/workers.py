@@ -24,7 +24,8 @@ from pipeline.infra.local_servers.programs import find_kafka, find_redis
 from pipeline.infra.local_servers.redis import redis_server
 from pipeline.infra.redis.connection import connect
 from pipeline.schema.events import Events
-from pipeline.settings.declared import Settings, as_variables
+from pipeline.settings.declared import Settings
+from pipeline.settings.loading import as_variables
 
 
 class Run(NamedTuple):

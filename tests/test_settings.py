@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 from pipeline.errors import UserError
-from pipeline.settings.declared import Settings, as_variables, load_settings, without_security
+from pipeline.settings.declared import Settings, without_security
+from pipeline.settings.loading import as_variables, load_settings
 
 
 @pytest.fixture(autouse=True)

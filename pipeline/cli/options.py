@@ -12,7 +12,8 @@ from typer.core import TyperCommand, TyperGroup
 
 from pipeline.errors import UserError
 from pipeline.schema.durations import parse_duration
-from pipeline.settings.declared import SECURITY, Settings, load_settings
+from pipeline.settings.declared import SECURITY, Settings
+from pipeline.settings.loading import load_settings
 
 Command = Callable[..., None]
 _PLACEHOLDERS = {

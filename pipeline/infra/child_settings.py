@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pipeline.infra.local_servers.children import scratch_folder
-from pipeline.settings.declared import Settings, as_variables
+from pipeline.settings.declared import Settings
+from pipeline.settings.loading import as_variables
 
 _LONGEST_VARIABLE = 4096  # Linux starts no program with one of 128 KB, nor macOS with 1 MB in all.
 

@@ -18,7 +18,8 @@ import yaml
 from pipeline.cli import app
 from pipeline.connectors.delivery import metrics as delivery_metrics
 from pipeline.runtime.worker import metrics as worker_metrics
-from pipeline.settings.declared import Settings, load_settings
+from pipeline.settings.declared import Settings
+from pipeline.settings.loading import load_settings
 
 ROOT = Path(__file__).parents[2]
 DEPLOY, COMPOSE, PAGE = (

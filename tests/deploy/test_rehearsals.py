@@ -8,7 +8,8 @@ import pytest
 from pipeline.infra.local_servers import kafka, redis
 from pipeline.infra.local_servers.server import HOST, free_port
 from pipeline.infra.redis.connection import connect
-from pipeline.settings.declared import Settings, as_variables
+from pipeline.settings.declared import Settings
+from pipeline.settings.loading import as_variables
 from tests.deploy.test_files import SERVICES
 from tests.infra.local_servers.launch import broker, redis_program, redis_server
 from tests.runtime.worker.test_worker import (

@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 
 from pipeline.infra.child_settings import child_environment
-from pipeline.settings.declared import load_settings
+from pipeline.settings.loading import load_settings
 
 _SHOW = """
 import pickle, sys
-from pipeline.settings.declared import load_settings
+from pipeline.settings.loading import load_settings
 pickle.dump(load_settings({}), sys.stdout.buffer)
 """
 

@@ -3,7 +3,7 @@ import pytest
 from pipeline.rules.conditions import check_stars
 from pipeline.rules.limits import check_rules
 from pipeline.rules.parsing import parse_rules
-from pipeline.settings.declared import load_settings
+from pipeline.settings.loading import load_settings
 
 
 @pytest.mark.parametrize(

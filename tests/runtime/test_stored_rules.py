@@ -18,7 +18,8 @@ from pipeline.jobs import state
 from pipeline.runtime.rule_book import FollowedRules
 from pipeline.runtime.storage.rules import FlagRules, RuleTables
 from pipeline.runtime.worker.live_rules import LiveRules
-from pipeline.settings.declared import Settings, load_settings
+from pipeline.settings.declared import Settings
+from pipeline.settings.loading import load_settings
 from tests.infra.local_servers.launch import redis_server
 
 FLAGS = {"alerts": "fixed: author in staff at once to pager", "watchlists": '{"staff": ["ann"]}'}

@@ -23,7 +23,8 @@ from pipeline.errors import UserError
 from pipeline.infra.http.pauses import Backoff, asked_pause
 from pipeline.schema.posts import Post
 from pipeline.schema.records import Alert
-from pipeline.settings.declared import Settings, load_settings
+from pipeline.settings.declared import Settings
+from pipeline.settings.loading import load_settings
 
 
 def test_delivery_reads_only_fields_that_an_alert_has():

@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 
 from pipeline.infra.redis.connection import connect
 from pipeline.runtime.worker.live_rules import LiveRules
-from pipeline.settings.declared import load_settings
+from pipeline.settings.loading import load_settings
 from tests.dashboard.records import alert, record
 from tests.dashboard.site import MARKUP
 

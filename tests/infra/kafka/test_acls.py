@@ -18,7 +18,7 @@ from pipeline.infra.kafka.topics import (
     TOPICS,
     create_topics,
 )
-from pipeline.settings.declared import as_variables
+from pipeline.settings.loading import as_variables
 from tests.infra.kafka.test_logins import api
 from tests.infra.local_servers.launch import redis_server
 

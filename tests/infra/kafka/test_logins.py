@@ -10,7 +10,7 @@ import pytest
 
 from pipeline.errors import UserError
 from pipeline.infra.kafka.topics import TOPICS, create_topics
-from pipeline.settings.declared import as_variables
+from pipeline.settings.loading import as_variables
 from tests.infra.kafka.secured import MECHANISMS
 from tests.infra.local_servers.launch import redis_server
 

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from pipeline.infra.kafka.topics import TOPICS, create_topics, topic_name
-from pipeline.settings.declared import as_variables
+from pipeline.settings.loading import as_variables
 
 
 @pytest.mark.cluster

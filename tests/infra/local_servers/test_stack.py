@@ -6,7 +6,8 @@ import time
 import pytest
 
 from pipeline.jobs.demo import with_short_horizon
-from pipeline.settings.declared import Settings, as_variables, load_settings
+from pipeline.settings.declared import Settings
+from pipeline.settings.loading import as_variables, load_settings
 from tests.infra.local_servers.watching import FREE_PORTS, announced, descendants, get, living
 
 

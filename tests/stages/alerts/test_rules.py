@@ -10,7 +10,8 @@ from pipeline.forecasting.models.answers import best_guess, chance_of
 from pipeline.rules.parsing import parse_rules
 from pipeline.rules.rule_set import RuleSet
 from pipeline.runtime.in_process import LaterStages
-from pipeline.settings.declared import Settings, load_settings
+from pipeline.settings.declared import Settings
+from pipeline.settings.loading import load_settings
 from pipeline.stages.alerts.stage import AlertStage
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.waiting import as_events

@@ -7,8 +7,8 @@ import msgspec
 import numpy as np
 
 from pipeline.runtime.in_process import LaterStages
-from pipeline.settings.declared import load_settings
 from pipeline.settings.engine_config import EngineConfig
+from pipeline.settings.loading import load_settings
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.waiting import Held, as_events
 from pipeline.stages.stored import State
