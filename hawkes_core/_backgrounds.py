@@ -1,6 +1,7 @@
 """A background's rate, its integral, and the immigrants that it sends."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,6 +38,13 @@ def integral(background: Background, ages: Floats) -> Floats:
     points = edges[:-1, None] + halves[:, None] * (1 + _NODES)
     cells = rate(background, points.ravel()).reshape(points.shape) @ _WEIGHTS * halves
     return np.append(0.0, np.cumsum(cells))[edges.searchsorted(ages)]
+
+
+def started_at(background: Background, origin: float) -> Background:
+    """Return a fitted background for a sequence that begins at another time of day."""
+    if isinstance(background, Daily):
+        return replace(background, offset=origin % background.period)
+    return background
 
 
 def _one_day(day: Daily) -> tuple[Floats, Floats]:

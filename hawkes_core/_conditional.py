@@ -40,7 +40,7 @@ def rates_at(
 
 def likelihood_terms(process: Hawkes, seen: Observed, quick: bool = False) -> Floats:
     """Return the log-likelihood's term for each event, and one for the silence at the end."""
-    at = np.append(seen.ages[process._is_cascade :], seen.end)
+    at = np.append(seen.ages[process._is_cascade or seen.given :], seen.end)
     rates, spent = rates_at(process, seen, causes(seen, process._is_cascade), at, quick)
     with np.errstate(divide="ignore"):
         return np.append(np.log(rates[:-1]), 0.0) - np.diff(spent, prepend=0.0)

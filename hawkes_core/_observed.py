@@ -21,6 +21,8 @@ class Observed(NamedTuple):
     origin: float
     rows: NDArray[np.intp]
     """These are the events' positions in the caller's arrays."""
+    given: bool = False
+    """Whether the watching began with the first event, which then says nothing of the rate."""
 
     def logs(self, kernel: type[Kernel] | Kernel = Kernel) -> Floats:
         """Return the marks as β multiplies them. An unknown one takes the others' mean."""

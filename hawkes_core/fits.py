@@ -39,7 +39,7 @@ class Fit:
     """The flags warn of a doubtful fit.
 
     They are any of "supercritical", "unmarked", "not-converged", "on-bound", "fit-failed",
-    "population-unidentified" and "shocks-unidentified".
+    "population-unidentified", "shocks-unidentified", "window-inferred" and "kernel-cut-off".
     """
     _seen: list[Observed] = field(repr=False, compare=False)
     _horizon: float = field(default=math.inf, repr=False)

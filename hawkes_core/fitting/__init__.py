@@ -1,7 +1,7 @@
 """Fitting one sequence of events, several at once, or many side by side."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Literal
@@ -11,6 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hawkes_core import _times
+from hawkes_core._backgrounds import started_at
+from hawkes_core._conditional import rates_at
+from hawkes_core._numerics.jit import Floats
 from hawkes_core._numerics.mixture import EXPONENTIAL, LONGEST_AGE, POWER_LAW
 from hawkes_core._numerics.optimiser import BEST, Search
 from hawkes_core._observed import Observed, observed
@@ -20,8 +23,9 @@ from hawkes_core._online.readings import flags, parameters
 from hawkes_core._online.running import read_cascade
 from hawkes_core._sums import time_unit
 from hawkes_core.fits import Fit, _reported
-from hawkes_core.fitting import _extensions, _mle
+from hawkes_core.fitting import _extensions, _mle, _windows
 from hawkes_core.fitting._results import make_fit, search_flags
+from hawkes_core.fitting._windows import one_each
 from hawkes_core.kernels import Etas, Exponential, Histogram, Kernel, PowerLaw
 from hawkes_core.likelihood import _background
 from hawkes_core.likelihood._sequences import flatten
@@ -88,6 +92,8 @@ def fit(
         )
     if not (horizon := _times.duration(horizon, "horizon")) > 0:
         raise ValueError(f"horizon must be above zero, not {horizon}")
+    if any(np.ndim(one) for one in (start, observe) if one is not None):
+        raise ValueError("fit takes one start and one observe; fit_jointly takes several")
     seen = observed(times, marks, observe, start)
     if background or kernel == "histogram" or population is not None or bins is not None:
         return _fit_likeliest([seen], kernel, background, population, bins)
@@ -103,20 +109,49 @@ def fit_jointly(
     observe: float | Sequence[float] | None = None,
     kernel: KernelName = "power-law",
     background: BackgroundName = None,
-    start: float | None = None,
+    start: float | Sequence[float] | None = None,
     population: float | Literal["fit"] | None = None,
     bins: int | ArrayLike | None = None,
 ) -> Fit:
     """Fit one process to independent sequences by maximum likelihood, with `fit`'s options.
 
-    `observe` is one length for all, or one each. Give it where the silence after a sequence's last
-    event was watched too, or n* comes out too high.
+    `start` and `observe` say when the watching began and how long it lasted. Each is one value for
+    all, or one for each sequence. Give them if you know them. With a background, a sequence with
+    no `start` is watched from its first event, which is taken as given. One with no `observe` is
+    watched for an unknown time beyond its last event, and the fit is flagged "window-inferred".
+    A cascade with no `observe` ends at its last event, which makes n* too high.
     """
     _check_options(kernel, background, start)
     if not len(times):
         raise ValueError("there are no sequences to fit")
-    seen = [observed(*one, start) for one in _zip_inputs(times, marks, observe)]
-    return _fit_likeliest(seen, kernel, background, population, bins)
+    windows = _windows.stated(times, observe, start, bool(background))
+    each = enumerate(zip(times, _marks_of(times, marks), windows, strict=True))
+    seen = [_windows.watched(*one, number) for number, one in each]
+
+    def likeliest(own: list[Observed]) -> Fit:
+        return _fit_likeliest(own, kernel, background, population, bins)
+
+    def expected(found: Fit, number: int, ages: Floats) -> Floats:
+        one = seen[number]
+        process = Hawkes(found.kernel, started_at(found.process.background, one.origin))
+        return rates_at(process, one, one.ages, ages, quick=True)[1]
+
+    if background:
+        found = _windows.fit_within(seen, windows, likeliest, expected)
+        begun = sum(window.start is None for window in windows) * (len(seen) > 1)
+        if background in ("decaying", "shot-noise") and begun > 0.02 * found.observed:
+            _windows.warn(
+                f"a {background} background depends on when each sequence began, and that is "
+                "taken to be at its first event; give start"
+            )
+        return found
+    found = likeliest(seen)
+    if observe is None and len(seen) > 1 and found.a1 > 0.02 * found.observed:
+        _windows.warn(
+            "each cascade is taken as watched only until its last event, which makes n* too high "
+            "if it was watched for longer; give observe"
+        )
+    return found
 
 
 def fit_many(
@@ -124,32 +159,33 @@ def fit_many(
     marks: Sequence[ArrayLike | None] | None = None,
     *,
     observe: float | Sequence[float] | None = None,
+    start: float | Sequence[float] | None = None,
     threads: int | None = None,
     **options: Any,
 ) -> list[Fit]:
-    """Call `fit` on each sequence with these `options`, on all cores or so many `threads`."""
+    """Call `fit` on each sequence with these `options`, on all cores or so many `threads`.
 
-    def one(number: int, given: tuple[ArrayLike, ArrayLike | None, float | None]) -> Fit:
+    `observe` and `start` are each one value for all, or one for each sequence.
+    """
+
+    def one(number: int, own: ArrayLike, marked: ArrayLike | None, window: Any) -> Fit:
         try:
-            return fit(given[0], given[1], observe=given[2], **options)
+            return fit(own, marked, observe=window[0], start=window[1], **options)
         except ValueError as error:
             raise ValueError(f"sequence {number}: {error}") from None
 
+    windows = one_each(len(times), observe=observe, start=start)
     with ThreadPoolExecutor(threads or numba.config.NUMBA_DEFAULT_NUM_THREADS) as pool:
-        return list(pool.map(one, range(len(times)), _zip_inputs(times, marks, observe)))
+        return list(pool.map(one, range(len(times)), times, _marks_of(times, marks), windows))
 
 
-def _zip_inputs(
-    times: Sequence[ArrayLike], marks: Sequence[Any] | None, observe: Any
-) -> Iterable[tuple[ArrayLike, ArrayLike | None, float | None]]:
-    marks = [None] * len(times) if marks is None else marks
-    observe = observe if np.ndim(observe) else [observe] * len(times)
-    if not len(times) == len(marks) == len(observe):
-        raise ValueError(f"marks and observe need one entry for each of {len(times)} sequences")
-    return zip(times, marks, observe, strict=True)
+def _marks_of(times: Sequence[ArrayLike], marks: Sequence[Any] | None) -> Sequence[Any]:
+    if marks is not None and len(marks) != len(times):
+        raise ValueError(f"marks has {len(marks)} entries, and there are {len(times)} sequences")
+    return [None] * len(times) if marks is None else marks
 
 
-def _check_options(kernel: str | None, background: BackgroundName, start: float | None) -> None:
+def _check_options(kernel: str | None, background: BackgroundName, start: object) -> None:
     if kernel not in _KINDS:
         raise ValueError(
             f"kernel must be 'power-law', 'exponential', 'etas' or 'histogram', not {kernel!r}"
@@ -181,10 +217,7 @@ def _fit_likeliest(
     if kind is Histogram:
         if background not in ("constant", True, False, None):
             raise ValueError("a histogram takes a constant background, or none")
-        beta = (
-            _fit_likeliest(seen, "power-law", background, None, None).kernel.beta if marked else 0
-        )
-        return _extensions.histogram(seen, bins, not background, beta)
+        return _fit_histogram(seen, bins, background, marked)
     if background in ("daily", "shot-noise") and kind is Etas:
         raise ValueError("ETAS takes a constant or a decaying background")
     if background == "daily":
@@ -196,6 +229,21 @@ def _fit_likeliest(
     if background:
         return _fit_background(seen, kernel, background == "decaying")
     return _fit_cascades(seen, kind, paper=False)
+
+
+def _fit_histogram(
+    seen: list[Observed], bins: Any, background: BackgroundName, marked: bool
+) -> Fit:
+    """Fit a histogram, with fits of the usual shapes to say how far its bins should reach."""
+    chosen, memory = bool(background) and not np.ndim(bins), 0.0
+    law = _fit_likeliest(seen, "power-law", background, None, None) if marked or chosen else None
+    if chosen:
+        brief, plain = (_fit_background(seen, name, False) for name in ("exponential", None))
+        if brief.aic < plain.aic - 2:
+            memory = 4 / brief.params["delta"]  # This holds 98% of its children.
+    beta = law.kernel.beta if law and marked else 0.0
+    lasting = law if law and chosen and law.aic < min(brief.aic, plain.aic) - 2 else None
+    return _extensions.histogram(seen, bins, not background, beta, memory, lasting)
 
 
 def _cascade_code(kind: type[Kernel], seen: Sequence[Observed]) -> int:
@@ -247,14 +295,15 @@ def _fit_cascades(seen: list[Observed], kind: type[Kernel], paper: bool) -> Fit:
 
 def _fit_background(seen: list[Observed], name: str | None, decaying: bool) -> Fit:
     kind, count = _KINDS[name], sum(len(one.ages) for one in seen)
-    if count < 2 or not (span := max(one.end for one in seen)) > 0:
+    given = sum(one.given for one in seen)
+    if count < 2 or count == given or not (span := max(one.end for one in seen)) > 0:
         raise ValueError("a background needs at least two events, and some time between them")
     code, unit = EXPONENTIAL, 1.0
     if kind is not Exponential:
         code, unit = POWER_LAW, time_unit(span, sum(one.end for one in seen) / count)
     ages, logs = [one.ages / unit for one in seen], [one.logs(kind) for one in seen]
     data = flatten(code, ages, logs, [one.end / unit for one in seen])
-    search, p = _background.maximise(data, name is not None, decaying, _MLE_CAP)
+    search, p = _background.maximise(data, name is not None, decaying, _MLE_CAP, given)
     mu, scale, _, c, theta, initial, decay = np.exp(p).tolist()
     rate: Any = Decaying(mu / unit, initial / unit, decay / unit) if decaying else mu / unit
     marked, beta = name is not None and bool(np.ptp(data.log_marks)), float(p[2])
@@ -264,7 +313,7 @@ def _fit_background(seen: list[Observed], name: str | None, decaying: bool) -> F
     law = kind._marks(data.log_marks if marked else data.log_marks[:1])
     origin = seen[0].origin
     process = Hawkes(kernel, rate, law, None, origin) if name else Poisson(rate, origin)
-    return _as_fit(process, seen, search, marked, count * math.log(unit))
+    return _as_fit(process, seen, search, marked, (count - given) * math.log(unit))
 
 
 def _as_fit(

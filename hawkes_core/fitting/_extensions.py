@@ -37,14 +37,19 @@ def daily(seen: Sequence[Observed], power_law: bool) -> Fit:
 
 
 def histogram(
-    seen: Sequence[Observed], bins: int | ArrayLike | None, cascade: bool, beta: float
+    seen: Sequence[Observed],
+    bins: int | ArrayLike | None,
+    cascade: bool,
+    beta: float,
+    memory: float,
+    law: Fit | None,
 ) -> Fit:
-    edges = _histogram.edges_for(seen, bins, cascade)
+    """Fit a histogram. A power `law` that suits the events shows a tail too thin for any bin."""
     weights = [np.exp(beta * one.logs()) for one in seen]
-    found = _histogram.maximise(seen, weights, edges, cascade)
+    found = _histogram.fit(seen, weights, bins, cascade, memory)
     (mu, *children), spreads = found.weights.tolist(), np.sqrt(np.diag(found.covariance).clip(0))
     kappa, marks = sum(children), np.exp(np.concatenate([one.logs() for one in seen]))
-    kernel = Histogram(kappa, beta, edges, children if kappa else [1.0] * len(children))
+    kernel = Histogram(kappa, beta, found.edges, children if kappa else [1.0] * len(children))
     process = Hawkes(kernel, mu, marks if beta else None, None, 0.0 if cascade else seen[0].origin)
     names = ["mu", *(f"bin_{k}" for k in range(len(children)))][cascade:]
     params = dict(zip(names, found.weights[cascade:].tolist(), strict=True))
@@ -52,6 +57,8 @@ def histogram(
     mean_strength = float(np.mean(marks**beta))
     errors["n_star"] = math.sqrt(max(found.covariance[1:, 1:].sum(), 0)) * mean_strength
     flags = ["unmarked"] * (not beta) + ["not-converged"] * (not found.converged)
+    tail = law.n_star * law.kernel.tail(found.edges[-1:])[0] / law.kernel._area if law else 0.0
+    flags += ["kernel-cut-off"] * bool(found.is_cut_off or tail > max(errors["n_star"], 0.02))
     fitted = len(names) + bool(beta)
     return make_fit(process, seen, params, found.log_likelihood, flags, errors, fitted)
 

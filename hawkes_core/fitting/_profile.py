@@ -49,11 +49,10 @@ def maximise(
     power_law: bool,
     parts: int = 1,
     penalty: float = 0.0,
-    first_given: bool = False,
 ) -> Optimum:
     """Fit with a rate for each of the day's `parts`, less `penalty` per unit of adjacency."""
     count, span = sum(len(one.ages) for one in seen), max(one.end for one in seen)
-    if count - len(seen) * first_given < 2 or not span > 0:
+    if count - sum(one.given for one in seen) < 2 or not span > 0:
         raise ValueError("a background needs at least two events, and some time between them")
     gaps = np.concatenate([np.diff(one.ages) for one in seen])
     gap = float(np.median(gaps[gaps > 0])) if gaps.any() else span
@@ -64,7 +63,7 @@ def maximise(
         bounds = np.log([[1.0, 1.0], [0.1 * unit / span, 1e8]])
         starts = [(0.0, -one) for one in memories]
 
-    layout = (POWER_LAW if power_law else EXPONENTIAL, unit, parts, first_given)
+    layout = (POWER_LAW if power_law else EXPONENTIAL, unit, parts)
     data, head = (_streams(seen, codes, *layout, most) for most in (count, _SCOUTED))
     best = _Maximiser(head, kinds, penalty, None)
     best.climb(best.likeliest(np.clip(starts, *bounds.T)), bounds)
@@ -91,7 +90,6 @@ def _streams(
     kernel: int,
     unit: float,
     parts: int,
-    first_given: bool,
     most: int,
 ) -> Streams:
     """Lay the sequences' first `most` events end to end, with ages in `unit`s."""
@@ -99,7 +97,7 @@ def _streams(
     for one, own in zip(seen, codes, strict=True):
         ages, day = one.ages[:most], Daily((1.0,) * parts, offset=one.origin % DAY)
         part = day._parts(ages) if parts > 1 else np.zeros(len(ages), np.int64)
-        part[:first_given] = -1
+        part[: one.given] = -1
         columns.append((ages / unit, own[:most], part))
         ends.append(one.end if len(ages) == len(one.ages) else float(ages[-1]))
         watched += _backgrounds.time_in_parts(day, ends[-1]) if parts > 1 else ends[-1]

@@ -115,6 +115,8 @@ def _analytic(
         for name, slot in rates.items():
             p[slot], free[slot] = math.log(named.get(name, 1.0) * unit), name in named
         value = _background.add_log_likelihood(line, p, free, by, np.zeros((len(p), len(p))))
+        value += _background.take_as_given(int(seen.given), p, free, by, np.zeros((len(p), len(p))))
+        value += seen.given * math.log(unit)
         slopes = {name: by[slot] / named[name] for name, slot in rates.items() if name in named}
 
     _, by_log_kappa, slopes["beta"], by_log_c, by_log_theta = by[:5]

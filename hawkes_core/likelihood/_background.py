@@ -71,6 +71,17 @@ def add_log_likelihood(
     return float(value - mu * (line.end - early) - initial * early - scale * exposure[VALUE])
 
 
+@compiled
+def take_as_given(
+    count: int, p: Floats, free: NDArray[np.bool_], gradient: Floats, information: Floats
+) -> float:
+    """Take back the terms of `count` events at age 0, and return the change in the likelihood."""
+    slot = INITIAL if free[DECAY] else MU
+    gradient[slot] -= count
+    information[slot, slot] -= count
+    return float(-count * p[slot])
+
+
 @vectorised
 def _add_products(
     scores: Floats, count: int, free: NDArray[np.bool_], gradient: Floats, information: Floats
@@ -91,9 +102,12 @@ def _add_products(
 
 
 def maximise(
-    data: Sequences, excited: bool, decaying: bool, n_star_cap: float
+    data: Sequences, excited: bool, decaying: bool, n_star_cap: float, given: int
 ) -> tuple[Search, Floats]:
-    """Return the best search and its parameters. Starts and bounds follow the data's scale."""
+    """Return the best search and its parameters. Starts and bounds follow the data's scale.
+
+    So many sequences begin with an event that is `given`.
+    """
     span, gap = float(data.ends.max()), float(data.ends.sum()) / len(data.ages)
     slow, fast = math.log(0.1 / span), math.log(1e8 / gap)
     rates = -math.log(gap) + np.array([-20.0, 20.0])
@@ -120,7 +134,7 @@ def maximise(
             firsts=np.array([0, _SCOUTED]), ends=data.ages[_SCOUTED : _SCOUTED + 1]
         )
         if head.ends[0] > 0:
-            scouts = [_climb(head, x, low, high) for x in starts]
+            scouts = [_climb(head, given, x, low, high) for x in starts]
             # A start is spared only if it came to the same clear optimum as another.
             starts = [
                 scout.x if (low < scout.x)[low < high].all() and scout.x[SCALE] > -3 else x
@@ -129,14 +143,14 @@ def maximise(
             starts = [
                 x for k, x in enumerate(starts) if all(abs(x - y).max() > 0.05 for y in starts[:k])
             ]
-    best = max((_climb(data, x, low, high) for x in starts), key=lambda s: s.status[BEST])
+    best = max((_climb(data, given, x, low, high) for x in starts), key=lambda s: s.status[BEST])
     p = best.x.copy()
     p[SCALE] -= math.log(weigh(data.log_marks, p[BETA])[0] / len(data.ages))
     return best, p
 
 
 @compiled
-def _climb(data: Sequences, x: Floats, low: Floats, high: Floats) -> Search:
+def _climb(data: Sequences, given: int, x: Floats, low: Floats, high: Floats) -> Search:
     lines, search = timelines(data, int64(0), bool(int64(0))), start_search(x, low, high, 1e-9)
     free, jacobian = np.empty(PARAMETERS, np.bool_), np.zeros((PARAMETERS, PARAMETERS))
     for i in range(PARAMETERS):
@@ -150,6 +164,7 @@ def _climb(data: Sequences, x: Floats, low: Floats, high: Floats) -> Search:
         search.slope[:] = search.information[:] = value = 0.0
         for line in lines:
             value += add_log_likelihood(line, p, free, search.slope, search.information)
+        value += take_as_given(given, p, free, search.slope, search.information)
         change_coordinates(jacobian, search.slope, search.information)
         if not step(search, value):
             return search

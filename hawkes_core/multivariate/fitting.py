@@ -1,15 +1,18 @@
 """Fitting a multivariate process, and reading from the fit who drives whom."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from hawkes_core._backgrounds import started_at
 from hawkes_core._numerics.jit import Floats
-from hawkes_core.fitting import _profile, _zip_inputs
+from hawkes_core._observed import Observed
+from hawkes_core.fitting import _profile, _windows
 from hawkes_core.kernels import Kernel
+from hawkes_core.multivariate import _events
 from hawkes_core.multivariate.process import Multivariate, labelled, labels_of
 from hawkes_core.processes import DAY, HOURS, Daily
 
@@ -45,7 +48,8 @@ class MultivariateFit:
     log_likelihood: float
     """The log-likelihood has no penalty taken off."""
     flags: tuple[str, ...]
-    """The flags are any of "supercritical", "ties", "not-converged" and "on-bound"."""
+    """The flags are any of "supercritical", "ties", "not-converged", "on-bound" and
+    "window-inferred"."""
     process: Multivariate = field(repr=False)
     _optimum: _profile.Optimum = field(repr=False)
     _given: Floats = field(repr=False)
@@ -90,7 +94,7 @@ def fit_multivariate(
     kernel: Literal["exponential", "power-law"] = "exponential",
     *,
     observe: Any = None,
-    start: float | None = None,
+    start: Any = None,
     background: Literal["constant", "daily"] = "constant",
     penalty: float = 0.0,
 ) -> MultivariateFit:
@@ -115,26 +119,46 @@ def fit_multivariate(
         raise ValueError(f"there are {len(times)} sequences of times but {len(kinds)} of kinds")
     labels = list(map(labels_of, kinds))
     known = _distinct(labels, kinds)
-    seen, codes = zip(
-        *(labelled(known, *one, start) for one in _zip_inputs(times, labels, observe)),
-        strict=True,
-    )
-    count, parts = len(known), HOURS if background == "daily" else 1
-    if not (sizes := np.bincount(np.concatenate(codes), minlength=count)).all():
+    windows = _windows.stated(times, observe, start)
+    each = zip(times, labels, windows, strict=True)
+    events = [labelled(known, own, named, *window) for own, named, window in each]
+    codes = [one.codes for one in events]
+    if not (sizes := np.bincount(np.concatenate(codes), minlength=len(known))).all():
         raise ValueError(f"the kind {known[sizes.argmin()]!r} has no events in the time observed")
-    if parts > 1:
-        _profile.check_days(seen)
-    given = len(seen) > 1 and start is None
-    found = _profile.maximise(seen, codes, count, kernel == "power-law", parts, penalty, given)
 
+    def likeliest(seen: list[Observed]) -> MultivariateFit:
+        return _fit(seen, codes, known, kernel == "power-law", background == "daily", penalty)
+
+    def expected(found: MultivariateFit, number: int, ages: Floats) -> Floats:
+        own = [started_at(one, events[number].seen.origin) for one in found.process.background]
+        process = replace(found.process, background=tuple(own))
+        return np.asarray(_events.rates_at(process, events[number], ages)[1].sum(1))
+
+    seen = [one.seen for one in events]
+    return _windows.fit_within(seen, windows, likeliest, expected)
+
+
+def _fit(
+    seen: list[Observed],
+    codes: list[_events.Whole],
+    known: list[Any],
+    power_law: bool,
+    daily: bool,
+    penalty: float,
+) -> MultivariateFit:
+    count, parts, events = len(known), HOURS if daily else 1, sum(map(len, codes))
+    if daily:
+        _profile.check_days(seen)
+    found = _profile.maximise(seen, codes, count, power_law, parts, penalty)
+    given = [own[0] for one, own in zip(seen, codes, strict=True) if one.given]
     rates, adjacency, origin = found.weights[:, :parts], found.weights[:, parts:].T, seen[0].origin
     each: Any = [Daily(own, offset=origin % DAY) if parts > 1 else own[0] for own in rates.tolist()]
     process = Multivariate(found.kernel, each, adjacency, known, origin)
     ties = sum(np.count_nonzero(np.diff(one.ages) == 0) for one in seen)
-    raised = {"supercritical": process.n_star >= 1, "ties": ties > 0.01 * sizes.sum()}
+    raised = {"supercritical": process.n_star >= 1, "ties": ties > 0.01 * events}
     return MultivariateFit(
         kinds=known,
-        observed=int(sizes.sum()),
+        observed=events,
         background=rates.mean(1),
         adjacency=process.adjacency,
         params={name: vars(found.kernel)[name] for name in found.shape_errors},
@@ -143,7 +167,7 @@ def fit_multivariate(
         flags=(*(flag for flag, on in raised.items() if on), *found.flags),
         process=process,
         _optimum=found,
-        _given=np.bincount([own[0] for own in codes if given], minlength=count).astype(float),
+        _given=np.bincount(given, minlength=count).astype(float),
     )
 
 

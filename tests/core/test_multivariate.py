@@ -60,7 +60,7 @@ def test_the_fits_own_pass_gives_that_likelihood_and_its_slopes(process, name):
     run = hc.simulate(process, 400.0, seed=2)
     times = run.times.round(1)
     seen, codes = events_of(process, times, run.kinds, 401.0)
-    data = _profile._streams([seen], [codes], int(name == "exponential"), 0.1, 1, False, 10**6)
+    data = _profile._streams([seen], [codes], int(name == "exponential"), 0.1, 1, 10**6)
     weights = np.column_stack([np.multiply(RATES, 0.1), LINKS.T])
     shape = np.log([5.0, 1.5] if name == "power-law" else [1.0, 0.2])
     found = terms(data, weights, shape)
