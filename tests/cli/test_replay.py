@@ -2,6 +2,7 @@ import gzip
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -57,8 +58,18 @@ def test_a_log_with_no_forecast_says_why(tmp_path, capsys):
     assert "No cascade reached 5 events" in printed.err
 
 
-def test_a_terminal_gets_a_summary_in_which_ids_stay_text(environment, tmp_path):
-    (tmp_path / "log.csv").write_text(HEADER + "".join(cascade("[red]\x1b[2J")))
+def test_a_terminal_gets_a_summary_in_which_ids_and_words_stay_text(environment, tmp_path):
+    posts = [
+        ("[red]\x1b[2J", "an\x1b]0;n", '"[b]Moon\n\x1b[31m\x9bup\u202e"', 9),
+        ("bare", "", "", 8),
+        ("folded" * 12, "bo", "long " * 100, 7),
+    ]
+    rows = [
+        f"{name},{second},{author if second == 0 else ''},{text if second == 0 else ''}\n"
+        for name, author, text, size in posts
+        for second in range(size)
+    ]
+    (tmp_path / "log.csv").write_text("cascade_id,time,author,text\n" + "".join(rows))
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "pipeline", "replay", "log.csv"]
     shown = b""
@@ -70,8 +81,13 @@ def test_a_terminal_gets_a_summary_in_which_ids_stay_text(environment, tmp_path)
                 shown += chunk
     os.close(ours)
     assert process.returncode == 0
-    assert b"Top 1 of 1 cascade" in shown
-    assert rb"[red]\x1b[2J" in shown
+    text = re.sub(r"\x1b\[[012]m", "", shown[shown.index(b"Top 3 of 3 cascades") :].decode())
+    lines = text.split("\r\n")
+    assert all(line.isprintable() and len(line) <= 100 for line in lines)
+    first = next(number for number, line in enumerate(lines) if r"[red]\x1b[2J" in line)
+    assert lines[first + 1] == r"  @an\x1b]0;n: [b]Moon \x1b[31m\x9bup\u202e"
+    assert lines[first + 2].startswith("bare") and lines[first + 3].startswith("folded")
+    assert re.search(r"ed *\r\n  @bo: long long [a-z ]+…\r\n", text)
     assert b'"schema"' not in shown
 
 
