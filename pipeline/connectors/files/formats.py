@@ -12,6 +12,7 @@ from pipeline.connectors.files.platforms import jetstream, tweetoscope, twitter,
 from pipeline.connectors.files.platforms.reader import PlatformLines, objects_in
 from pipeline.connectors.files.source import Source
 from pipeline.connectors.files.table import reader, tideh
+from pipeline.connectors.files.table.names import POLLED, plain
 from pipeline.errors import UserError
 from pipeline.schema.events import Events
 from pipeline.schema.limits import quote
@@ -67,11 +68,19 @@ def read_events(file: io.BufferedReader, source: Source) -> Generator[Events]:
     with closing(read_blocks(file, source)) as blocks:
         seen: list[Block] = []
         if start := _start(_keeping(blocks, seen), source):
-            if name is None and source.options.columns and jsonlines.recognises(start):
+            flat = source.options.columns or source.options.rows == "counts" or _polled(start)
+            if name is None and flat and jsonlines.recognises(start):
                 name = "jsonl"
             name = name or next(name for name, kind in FORMATS.items() if kind.recognises(start))
             source.report.layouts[name] = None
             yield from FORMATS[name].read(chain(seen, blocks), source)
+
+
+def _polled(start: list[bytes]) -> bool:
+    """Say whether JSON objects are the same posts, fetched again and again."""
+    found, polled = list(objects_in(start)), set(map(plain, POLLED))
+    ids = [str(one.get("id")) for one in found if not polled.isdisjoint(map(plain, one))]
+    return "None" not in ids and len(set(ids)) < 0.6 * len(ids)
 
 
 def _keeping(blocks: Iterator[Block], seen: list[Block]) -> Iterator[Block]:

@@ -90,14 +90,21 @@ def _header(sample: list[dict[str, Any]], line: int, source: Source) -> TableHea
     given = source.options.columns.values()
     keys += (p for p in given if p not in keys and any(nested.cell(one, p) for one in sample))
     # Other keys are usual in a message, so a table's notes on unused columns would be noise.
-    notes = len(source.report.notes)
+    notes = source.report.notes
+    before = len(notes)
     header = name_columns(keys, lambda key: [nested.cell(one, key) for one in sample], source, line)
-    del source.report.notes[notes:]
+    notes[before:] = [note for note in notes[before:] if " column, so " not in note]
     return header
 
 
 def _is_tabular(header: TableHeader, sample: list[dict[str, Any]], source: Source) -> bool:
     """Tell whether it takes more than other names to make events of these objects."""
+    if header.polling:  # Polls that are messages as they stand need no table.
+        used = {field: header.names[i] for field, i in header.used.items()}
+        spelled = any(isinstance(found.get("count"), str) for found in sample)
+        own = used.keys() >= {"cascade_id", "time", "root_time"} and "platform" not in used
+        usual = own and all(field == name for field, name in used.items())
+        return spelled or not usual or bool(source.options.platform or source.options.zone)
     if header.kind != "named" or "date" in header.columns or source.options.zone:
         return True
     top = {key for found in sample for key in found}
@@ -109,6 +116,8 @@ def _renaming(header: TableHeader, sample: list[dict[str, Any]], source: Source)
     """Return what makes messages of the objects, or None if they are messages as they stand."""
     given, keys, line = source.options.columns, header.names, header.line
     names = dict.fromkeys(given, "") | {field: keys[i] for field, i in header.columns.items()}
+    if "count" in keys and not header.polling:
+        names["count"] = ""
     ids = [repr(found.get(names.get("cascade_id", ""))) for found in sample]
     unnamed = "cascade_id" not in names and len(names) < len(keys)
     if unnamed or (header.tweet_id and len(set(ids)) == len(ids)):

@@ -77,7 +77,15 @@ class EventLog:
             for start in range(0, len(events), size):
                 part = compact(select(events, slice(start, start + size)))
                 part = self.report.headless.marked(self.report.rebuilt.resolved(part), verdicts)
-                yield self._undeleted(part)
+                yield self._undeleted(self._dated(part))
+
+    def _dated(self, events: Events) -> Events:
+        """Date by its first poll each post whose file does not say when it was made."""
+        if not (known := self.report.first_polls):
+            return events
+        first = np.array([known.get(name, np.nan) for name in events.cascade_ids])[events.cascade]
+        own = events.numbers("root_time")
+        return events.having(root_time=np.where(events.polls, np.fmin(first, own), own))
 
     def _undeleted(self, events: Events) -> Events:
         """A post that the log itself says was deleted keeps its events, and loses its words."""
@@ -123,16 +131,29 @@ def read_table(
 
     report.files.append("the table")
     source = Source("the table", "cascade", 0, options, report, options.time_unit)
-    return EventLog([NO_EVENTS, *read_columns(names, batches, source)], report)
+    parts = [NO_EVENTS, *read_columns(names, batches, source)]
+    _check_counts(source, report.events, report.polls)
+    return EventLog(parts, report)
+
+
+def _check_counts(source: Source, events: int, polls: int) -> None:
+    """Refuse flags that are for counts, if what was read holds only events."""
+    options = source.options
+    given = {"--rows counts": options.rows == "counts", "--platform": options.platform}
+    for flag, value in given.items():
+        if value and events and not polls:
+            raise UserError(f"{flag} is for tables of counts, and {source.name} holds events")
 
 
 def _read_all(files: list[Input], options: ReadOptions, report: Report) -> Iterator[Events]:
     for file in files:
         name = "standard input" if file.path == "-" else printable(file.path)
         events, rejected, deleted = report.events, report.rejected, report.deleted.total()
+        polls = report.polls
         source = _source(name, file.sole_cascade, options, report)
         source.index = file.index_path
         yield from _read_file(file.path, source)
+        _check_counts(source, report.events - events, report.polls - polls)
         last_chance = not report.events and file is files[-1]
         if report.events == events and (last_chance or report.deleted.total() == deleted):
             # One quiet hour among a folder's captures is no reason to stop.

@@ -1,12 +1,15 @@
 """What a user can say about files, where their content leaves a doubt."""
 
+import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from typing import Any
 
 from pipeline.connectors.files.table.dates import as_zone
 from pipeline.errors import UserError
+from pipeline.schema.durations import parse_duration
 from pipeline.schema.event_fields import EVENT_FIELDS, WORDS, Kind
 
 FIELDS = (
@@ -15,7 +18,7 @@ FIELDS = (
         for name, one in EVENT_FIELDS.items()
         if one.kind is not Kind.FLAG and name not in WORDS
     ),
-    *("repost_of", "date", "zone"),
+    *("repost_of", "date", "zone", "age", "platform"),
     *WORDS,
 )
 """The fields for which `--columns` can name a column."""
@@ -40,6 +43,12 @@ class ReadOptions:
     verbatim_ids: bool = False
     strict: bool | None = None
     """Whether the first rejected line is an error. None leaves it to the caller."""
+    rows: str | None = None
+    """A table's rows are events or counts."""
+    step: float | None = None
+    """The seconds that 1 stands for, in ages that name no unit."""
+    platform: str | None = None
+    """The platform whose name starts the ids of polled posts."""
 
 
 def one_of(flag: str, text: str, *choices: str) -> str:
@@ -72,7 +81,21 @@ def _zone(text: str) -> tzinfo:
         raise UserError(f"--zone: {error}") from None
 
 
+def _step(text: str) -> float:
+    with suppress(ValueError):
+        if seconds := parse_duration(text):
+            return seconds
+    raise UserError(f"--step: {text!r} is not a length of time, such as 1s, 20m or 1h")
+
+
+def _platform(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][\w -]{0,39}", text.strip()):
+        raise UserError(f"--platform: {text!r} is not a name such as reddit or youtube")
+    return text.strip()
+
+
 CHOICES = {
+    "rows": ("events", "counts"),
     "decimal": ("point", "comma"),
     "date_order": ("dmy", "mdy"),
     "time_unit": ("h", "s", "ms", "us", "ns", "excel"),
@@ -89,6 +112,8 @@ PARSERS: dict[str, Callable[[Any], Any]] = {
     "encoding": _encoding,
     **{name: _choice(name) for name in CHOICES},
     "zone": _zone,
+    "step": _step,
+    "platform": _platform,
     "verbatim_ids": bool,
     "strict": bool,
 }

@@ -11,6 +11,7 @@ from pipeline.errors import LineError
 
 LISTED = 20
 """How many rejections a summary spells out. All are counted."""
+COUNTS = "counts: totals that were polled, and not single events"
 LINE_BITS = 40
 """An event's position is its line number, with the index of its file above these bits."""
 
@@ -33,6 +34,8 @@ class Report:
     strict: bool = False
     files: list[str] = field(default_factory=list)
     events: int = 0
+    polls: int = 0
+    """How many of `events` are polls."""
     skipped: int = 0
     """Lines that are not meant as events: blank ones, titles, repeated headers, controls."""
     rejected: int = 0
@@ -51,6 +54,8 @@ class Report:
     flaws: list[Rejection] = field(default_factory=list)
     rebuilt: Rebuilt = field(default_factory=Rebuilt, compare=False)
     headless: RejectedOriginals = field(default_factory=RejectedOriginals, compare=False)
+    first_polls: dict[str, float] = field(default_factory=dict)
+    """When each post was first polled, if its file does not say when it was made."""
     deleted: Counter[str] = field(default_factory=Counter)
     """How many notices say of each post that it was deleted."""
 
@@ -82,7 +87,9 @@ class Report:
 
     def summary(self) -> str:
         """Write the counts, and then each note and listed rejection on its own line."""
-        counts = f"Read {counted(self.events, 'event')}"
+        read = [counted(self.events - self.polls, "event")] * (self.events > self.polls)
+        read += [counted(self.polls, "poll")] * bool(self.polls)
+        counts = f"Read {' and '.join(read) or '0 events'}"
         if self.skipped:
             counts += f"; skipped {counted(self.skipped, 'line')} with no event"
         if self.rejected:

@@ -79,11 +79,13 @@ class Source:
         faults = (strays := self._strays(events.time)) | faults
         valid, faults = limits.screen(events, faults)
         self.reject(unread | {int(lines[row]): cause for row, cause in faults.items()})
-        if faults:
+        polls = int(valid.polls.sum()) if valid.optional else 0
+        if faults and "count" not in events.optional:
             unsure = np.isin(np.arange(len(events)), list(strays)) | ~(events.time >= 0)
             timed = replace(events, time=np.where(unsure, np.nan, events.time))
             self.report.headless.note(timed, sorted(faults), self.origin)
         self.report.events += len(valid)
+        self.report.polls += polls
         np.add(valid.position, self.origin, out=valid.position)
         return valid
 

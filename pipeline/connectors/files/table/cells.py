@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,17 @@ from pipeline.connectors.files.table.dates import (
     parse_date,
 )
 from pipeline.connectors.files.table.rows import Rows
-from pipeline.schema.event_fields import Field, Kind, fields_of
-from pipeline.schema.events import Column
+from pipeline.schema.durations import parse_duration
+from pipeline.schema.event_fields import EVENT_FIELDS, REACTIONS, Field, Kind, fields_of
+from pipeline.schema.events import Column, Events
 from pipeline.schema.limits import Faults, count_faults, id_fault, quote
 from pipeline.schema.posts import limited
 from pipeline.schema.strings import Strings, mended_utf8
 
 Floats = NDArray[np.float64]
 
-_NUMERIC = fields_of(Kind.TIME, Kind.COUNT)
+_NUMERIC = (*fields_of(Kind.TIME, Kind.COUNT, Kind.REACTION), "age")
+_SCALES = {"k": 1e3, "m": 1e6, "b": 1e9}
 _NO_ID = frozenset(("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "None", "\\N"))
 _NO_NUMBER = frozenset(("", "-", "–", "—", *(word.lower() for word in _NO_ID)))
 # A cell that matches is its own value, unless it is too long or stands for nothing.
@@ -125,9 +128,9 @@ class Cells:
             if (line := int(self._lines[row])) not in skipped:
                 self._source.report.flaw(self._source.origin + line, cause)
 
-    def start(self, rows: Rows) -> None:
-        """Begin a batch. A column's decimal mark is from its numbers that have only one reading."""
-        self.flaws, self._lines = {}, rows.lines
+    def _start(self, rows: Rows, flaws: Faults | None = None) -> None:
+        """Settle each column's decimal mark by those of its numbers that have only one reading."""
+        self.flaws, self._lines = flaws or {}, rows.lines
         for field in _NUMERIC:
             column = rows.cells.get(field)
             if column is not None and field not in self._decimals and _holds(column, b".", b","):
@@ -135,12 +138,40 @@ class Cells:
                 if lead := int(point.sum()) - int(comma.sum()):
                     self._decimals[field] = "point" if lead > 0 else "comma"
 
-    def column(self, rows: Rows, field: Field, faults: Faults) -> Column:
+    def events(self, rows: Rows, faults: Faults, apart: tuple[str, ...] = ()) -> Events:
+        """Begin a batch, and return its rows with every field but `time` and those set `apart`."""
+        self._start(rows)
+        ids, cascade = [self._source.sole_cascade], np.zeros(len(rows.lines), np.int32)
+        if "cascade_id" in rows.cells:
+            ids, cascade = self.ids(rows, "cascade_id", faults)
+        columns = {
+            name: self._column(rows, field, faults)
+            for name, field in EVENT_FIELDS.items()
+            if name in rows.cells and name not in ("cascade_id", "time", *apart)
+        }
+        return Events.of(ids, cascade, rows.lines, {"time": np.zeros(len(cascade)), **columns})
+
+    def totals(self, rows: Rows, name: str) -> Floats:
+        """Return one time's totals. Such tables mark a poll that was not made by -1."""
+        cells = pc.replace_substring_regex(rows.cells[f":{name}"], r"^\s*-1([.,]0*)?\s*$", "")
+        self._start(rows := rows._replace(cells={"count": cells}), self.flaws)
+        return self.counts(rows, "count", self.flaws)
+
+    def ages(self, rows: Rows, unit: float, faults: Faults) -> Floats:
+        """Return the column of ages in seconds. A cell may name its own unit, as 90m does."""
+
+        def convert(text: str) -> float:
+            number = self._number("age", text)
+            return parse_duration(text) if number is None else number * unit
+
+        return self._each(rows, *_distinct_text(rows.cells["age"]), convert, faults)
+
+    def _column(self, rows: Rows, field: Field, faults: Faults) -> Column:
         """Convert an optional field. A bad id is one of the `faults`, and a bad number a flaw."""
         name, cells = field.name, rows.cells[field.name]
         if field.kind is Kind.TIME:
             return self.times(rows, name, self.flaws)
-        if field.kind is Kind.COUNT:
+        if field.kind in (Kind.COUNT, Kind.REACTION):
             return self.counts(rows, name, self.flaws)
         if field.kind is Kind.FLAG:
             texts, codes = _distinct_text(cells)
@@ -185,6 +216,9 @@ class Cells:
         column = rows.cells[field]
 
         def convert(text: str) -> float:
+            if field in ("count", *REACTIONS) and (scale := _SCALES.get(text[-1:].lower())):
+                with suppress(ValueError, OverflowError):  # As a page shows it, such as 1.2K.
+                    return round(float(text[:-1].replace(",", ".")) * scale)
             if (number := self._number(field, text)) is None:
                 raise ValueError(f"{field} {quote(text)} is not a number")
             return number
@@ -270,7 +304,9 @@ class Cells:
             return "point" if _IS_NUMBER["point"](digits) else "comma"
         # Times have fractions and counts have thousands, but that alone would be a guess: another
         # column must use the mark that it implies, or the delimiter go with it.
-        natural = "point" if ("." in digits) == field.endswith("time") else "comma"
+        natural = "point" if ("." in digits) == field.endswith(("time", "age")) else "comma"
+        if field in ("count", *REACTIONS) and not digits.endswith(".000"):
+            return natural  # A total is a whole number.
         if natural in self._decimals.values() or (natural == "point" and self._delimiter in ",\t"):
             return natural
         raise _Doubt(

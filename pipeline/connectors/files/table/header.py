@@ -6,8 +6,19 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pipeline.connectors.files.source import Source
-from pipeline.connectors.files.table.layout import Kind, NoCascades, Sample, infer
-from pipeline.connectors.files.table.names import CORE, OWN_IDS, TIMES, WORDS, plain
+from pipeline.connectors.files.table import wide
+from pipeline.connectors.files.table.layout import Kind, infer
+from pipeline.connectors.files.table.names import (
+    CORE,
+    OWN_IDS,
+    POLLED,
+    POST_IDS,
+    TIMES,
+    WORDS,
+    plain,
+)
+from pipeline.connectors.files.table.sample import Cells, Sample, Unclear
+from pipeline.connectors.files.table.totals import Polling
 from pipeline.errors import UserError
 from pipeline.schema.limits import quote
 
@@ -30,22 +41,28 @@ class TableHeader:
     words: dict[str, int]
     """The column of each field of a post that the table has."""
     kind: Kind = "named"
+    polling: Polling | None = None
 
     @property
     def used(self) -> dict[str, int]:
-        return self.columns | self.words
+        """The column of each field and, by its name after a colon, of each time's totals."""
+        series = self.polling.series.values() if self.polling else ()
+        totals = {f":{name}": self.names.index(name) for columns in series for name in columns}
+        return self.columns | self.words | totals
 
     @property
     def time_unit(self) -> str | None:
         """The unit that the time column's name states."""
-        return _UNITS.get(plain(self.names[self.columns["time"]]))
+        column = self.columns.get("time")
+        return None if column is None else _UNITS.get(plain(self.names[column]))
 
 
 def find_header(data: bytes, source: Source) -> TableHeader:
     """Take as the header that one of a file's first lines which names `time`, and most fields."""
     wanted, lines = _wanted(source), data.split(b"\n", MAX_TITLE_LINES + 1)[:-1]
-    wanted["time"] += map(plain, () if "time" in source.options.columns else TIMES)
-    known = {name for names in wanted.values() for name in names} | set(map(plain, OWN_IDS))
+    wanted["time"] += map(plain, () if "time" in source.options.columns else (*TIMES, *POLLED))
+    known = {name for names in wanted.values() for name in names}
+    known.update(map(plain, (*OWN_IDS, *POST_IDS)))
     candidates = [
         (number, delimiter, _split(line, delimiter))
         for number, line in enumerate(lines, 1)
@@ -58,7 +75,8 @@ def find_header(data: bytes, source: Source) -> TableHeader:
     def merit(candidate: tuple[int, str, list[str]]) -> tuple[bool, int, int, int]:
         number, _, names = candidate
         found = known.intersection(map(plain, names))
-        return not found.isdisjoint(wanted["time"]), len(found), -number, len(names)
+        timed = not found.isdisjoint(wanted["time"]) or sum(map(wide.is_time, names[:20])) > 1
+        return timed, len(found), -number, len(names)
 
     line, delimiter, names = max(candidates, key=merit)
     rows: list[list[str]] = []
@@ -78,18 +96,32 @@ def find_header(data: bytes, source: Source) -> TableHeader:
 
 
 def name_columns(
-    names: list[str], sample: Sample, source: Source, line: int = 1, delimiter: str = ","
+    names: list[str], sample: Cells, source: Source, line: int = 1, delimiter: str = ","
 ) -> TableHeader:
     """Work out what the columns of these names mean."""
     if "startind" in (keys := list(map(plain, names))) and "endind" in keys:
         raise source.stop(line, "this is an index; put it beside its data.csv, as index.csv")
     try:
-        kind, implied = infer(names, sample, source.options.columns)
-    except NoCascades as advice:
+        kind, implied, polling = infer(
+            Sample(names, sample, source.options.columns), source.options
+        )
+    except Unclear as advice:
         raise source.stop(line, str(advice)) from None
-    given = implied | ({} if kind == "named" else {"cascade_id": ""}) | {**source.options.columns}
+    given = ({} if kind == "named" else {"cascade_id": ""}) | implied | {**source.options.columns}
+    if polling and polling.series:
+        given["count"] = ""  # If given, it chose among the kinds of total.
+    elif polling and "age" in polling.columns and "time" not in polling.columns:
+        given["time"] = ""
+    for note in polling.notes if polling else ():
+        source.note(note)
     source = replace(source, options=replace(source.options, columns=given))
     columns = _match(names, _wanted(source), line, source)
+    if "time" not in columns and not polling:
+        raise source.stop(
+            line,
+            f"no time column among {_listed(names)}; name it with --columns time=NAME, or if "
+            "there is no header add one such as cascade_id,time,followers",
+        )
     tweet_id = "cascade_id" not in (*columns, *given) and "tweetid" in keys
     if tweet_id := tweet_id and keys.index("tweetid") not in columns.values():
         columns["cascade_id"] = keys.index("tweetid")
@@ -97,7 +129,7 @@ def name_columns(
     _note_absences(names, columns, source)
     words = _words(names, columns, line, source)
     source.report.words = {field: names[column] for field, column in words.items()}
-    return TableHeader(line, delimiter, names, columns, tweet_id, words, kind)
+    return TableHeader(line, delimiter, names, columns, tweet_id, words, kind, polling)
 
 
 def _words(names: list[str], taken: dict[str, int], line: int, source: Source) -> dict[str, int]:
@@ -154,12 +186,6 @@ def _match(
             columns[field] = found[0]
         elif given.get(field):
             raise source.stop(line, f"no column {quote(given[field])} among {_listed(names)}")
-        elif field == "time":
-            raise source.stop(
-                line,
-                f"no time column among {_listed(names)}; name it with --columns time=NAME, or if "
-                "there is no header add one such as cascade_id,time,followers",
-            )
     return columns
 
 

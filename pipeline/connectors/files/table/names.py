@@ -1,10 +1,11 @@
 """What tools call each field, best first. Case, spacing and punctuation do not count."""
 
+import functools
 import re
 from itertools import product
 
 from pipeline.schema import event_fields
-from pipeline.schema.event_fields import Kind, fields_of
+from pipeline.schema.event_fields import REACTIONS, Kind, fields_of
 
 CORE: dict[str, tuple[str, ...]] = {
     **{field: (field,) for field in fields_of(Kind.ID, Kind.TIME, Kind.COUNT)},
@@ -15,6 +16,7 @@ CORE: dict[str, tuple[str, ...]] = {
     ),
     "followers": ("followers", "magnitude", "number_of_followers", "followers_count"),
     **dict.fromkeys(("repost_of", "original", "date", "zone"), ()),
+    **dict.fromkeys(("count", *REACTIONS, "reactions_only", "age", "platform"), ()),
 }
 """Fields that are found by name alone. A field's own name wins, and two others are a doubt."""
 
@@ -50,8 +52,10 @@ WORDS = {
 TIMES = (
     *("unix_timestamp", "created_utc", "timestamp_ms", "created_at", "post_created", "timestamp"),
     *("timestamp_share", "datetime", "tweet_time", "tweet_created_at", "created", "created_time"),
-    *("posted_at", "published_at", "date", "time", "post_created_date", "day"),
+    *("posted_at", "published_at", "date", "time", "post_created_date", "day", "ts"),
+    *CORE["time"],
 )
+CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?[a-z]{1,5}| ?[+-][\d:]+)?", re.I)
 CLOCKS = ("time", "clock", "time_of_day", "post_created_time")
 ZONES = ("timezone", "zone", "tz")
 OWN_IDS = ("event_id", "id_str", "rest_id", "status_id", "tweet_id", "post_id", "content_id", "id")
@@ -66,13 +70,75 @@ LINKS = (
 )
 SHARED = ("link", "shared_url", "expanded_url", "url")
 """The names of the column that the rows of one cascade have in common, in a list of shares."""
+FOLLOWERS = (*_under(_USER, _FOLLOWERS), "followers_at_posting", *CORE["followers"], "subscribers")
 BESIDE_A_LINK = {
-    "followers": (*_under(_USER, _FOLLOWERS), "followers_at_posting"),
+    "followers": FOLLOWERS,
     "root_time": _under(_ROOT, ("created_at", "date")),
     "root_followers": _under(_ROOT, _USER, _FOLLOWERS),
     "reported": (*_COUNT, "public_metrics.retweet_count"),
 }
 OF_ACCOUNTS = ("description", "bio", "statuses_count", "tweet_count", "friends_count", "verified")
+
+# The names in a table of polled totals. See `totals`.
+POST_IDS = (
+    *CORE["cascade_id"],
+    *_under(("post", "video", "story", "item", "submission", "tweet", "status", "media"), ("id",)),
+    *_under(("article", "content", "message", "aweme", "object", "facebook", "platform"), ("id",)),
+    *("id_str", "id", "id_link", "uri", "shortcode", "post", "video", "permalink", "url", "link"),
+)
+POLLED = (
+    *_under(
+        (
+            *("fetched", "fetch", "polled", "poll", "collected", "collection", "scraped", "scrape"),
+            *("crawled", "crawl", "retrieved", "retrieval", "observed", "observation", "snapshot"),
+            *("checked", "check", "recorded", "captured", "capture", "sampled", "sample", "seen"),
+            *("measured", "measurement", "logged", "queried", "trending", "score", "timestep"),
+        ),
+        ("at", "time", "timestamp", "utc", "at_utc", "time_utc", "ts", "datetime", "on", "date"),
+    ),
+    *("fetched", "polled", "collected", "scraped", "retrieved", "as_of", "date_collected"),
+)
+POSTED = (
+    "root_time",
+    *_under(
+        ("", "snippet", "post", "video"),
+        ("published", "publish", "publication", "posted", "created", "create", "creation"),
+        ("at", "time", "utc", "timestamp", "at_utc", "datetime", "on", "", "date"),
+    ),
+    *_under(("post", "upload", "uploaded", "submitted", "submission"), ("at", "time", "date")),
+    *("date_published", "date_posted", "pub_date", "taken_at", "created_at_i"),
+)
+YEAR_DAY_MONTH = (r"^([0-9]{2})\.([0-9]{2})\.([0-9]{2})$", r"20\1-\3-\2")
+"""The spelling of `trending_date` in the much-copied lists of YouTube's trending videos."""
+
+
+def _totals(*nouns: str) -> tuple[str, ...]:
+    forms: tuple[str, ...] = (
+        "{}s",
+        "{}_count",
+        "{}s_count",
+        "num_{}s",
+        "n_{}s",
+        "total_{}s",
+        "{}s_total",
+    )
+    forms += ("cumulative_{}s", "cum_{}s", "number_of_{}s")
+    names = tuple(
+        form.format(noun).replace("replys", "replies") for noun in nouns for form in forms
+    )
+    return _under(("", "statistics", "stats", "public_metrics", "metrics", "actual"), names)
+
+
+TOTALS = {
+    "count": ("count", "total", "cumulative_count", "total_count", "popularity"),
+    "reposts": _totals("share", "repost", "retweet", "reblog", "boost", "forward"),
+    "score": ("score", *_totals("point", "upvote", "up", "vote")),
+    "views": _totals("view", "play", "impression", "video_view", "post_view"),
+    "likes": _totals("like", "favorite", "favourite", "digg", "reaction"),
+    "replies": (*_totals("reply", "comment"), "descendants", "comms_num"),
+    "quotes": _totals("quote"),
+}
+"""The names of each kind of total. The first kind that a table has is its count."""
 
 WRAPPERS = ("data", "result", "tweet", "legacy", "core", "tweet_results", "itemContent")
 """Keys of JSON that only wrap what is inside them, and are left out of its name."""
@@ -91,6 +157,7 @@ LATER = {
 """For each key that marks a layout, the names that the layout may have only in later objects."""
 
 
+@functools.lru_cache(maxsize=1 << 14)
 def plain(name: str) -> str:
     """Return a column's name without case, spacing or punctuation."""
     return re.sub(r"[\W_]", "", name.casefold()) or name.strip()

@@ -19,6 +19,7 @@ from pipeline.connectors.files.table.cells import cell_text
 from pipeline.connectors.files.table.header import name_columns
 from pipeline.connectors.files.table.reader import read_rows
 from pipeline.connectors.files.table.rows import Rows
+from pipeline.connectors.files.table.wide import is_age
 from pipeline.errors import UserError
 from pipeline.schema.events import Events
 from pipeline.schema.limits import PER_SECOND, quote
@@ -61,7 +62,8 @@ def read_columns(
     def rows() -> Iterator[Rows]:
         first = 1
         for batch in batches(sorted(set(used.values()))):
-            kind = batch[used["time"]].type
+            timed = used.get("time") or used.get("root_time")
+            kind = batch[timed].type if timed else pa.null()
             if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
                 source.time_unit = "s"
             cells = {
@@ -84,6 +86,9 @@ def _as_cells(column: pa.Array, name: str, source: Source) -> pa.BinaryArray:
         column = column.dictionary_decode()
     if pa.types.is_nested(column.type):
         raise UserError(f"{source.name}: the column {quote(name)} is nested; flatten it")
+    if pa.types.is_duration(column.type) and is_age(name):  # Each cell states its unit.
+        seconds = _as_cells(column, "", source)
+        return pc.replace_substring_regex(seconds, "([0-9])$", r"\1s")
     if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
         # In two parts, as a float cannot hold a count of nanoseconds.
         ticks, per_second = column.view(pa.int64()), int(PER_SECOND[column.type.unit])

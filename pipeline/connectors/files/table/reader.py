@@ -7,15 +7,16 @@ from itertools import chain
 import numpy as np
 
 from pipeline.connectors.files.blocks import Block
+from pipeline.connectors.files.report import COUNTS
 from pipeline.connectors.files.source import Source
 from pipeline.connectors.files.table.cells import Cells, cell_text, dated
 from pipeline.connectors.files.table.header import TableHeader, find_header
 from pipeline.connectors.files.table.index import Index
 from pipeline.connectors.files.table.linking import linked
 from pipeline.connectors.files.table.names import plain
+from pipeline.connectors.files.table.polls import Polls
 from pipeline.connectors.files.table.rows import Rows, split_rows
 from pipeline.schema.batches import compact, select
-from pipeline.schema.event_fields import EVENT_FIELDS
 from pipeline.schema.events import Events
 from pipeline.schema.limits import Faults
 
@@ -24,6 +25,7 @@ _LAYOUTS = {
     "linked": "each row has its own id, and a repost a link to its original",
     "reddit": "Reddit's submissions and comments",
     "by text": "reposts are matched to originals by `RT @name: text`",
+    "counts": COUNTS,
 }
 
 
@@ -52,9 +54,10 @@ def read_rows(batches: Iterable[Rows], header: TableHeader, source: Source) -> I
     source.report.layouts[_LAYOUTS[header.kind]] = None
     if header.kind == "by text":
         source.note("no column links the rows, so cascades were rebuilt from `RT @name: text`")
+    polls = Polls(header.polling, cells, source) if header.polling else None
     for rows in batches:
-        events, faults = convert(rows, cells, source)
-        if header.kind != "named":
+        events, faults = polls.convert(rows) if polls else convert(rows, cells)
+        if header.kind not in ("named", "counts"):
             links = [""] * len(events)
             if "repost_of" in rows.cells:
                 values, codes = cells.ids(rows, "repost_of", faults)
@@ -63,13 +66,17 @@ def read_rows(batches: Iterable[Rows], header: TableHeader, source: Source) -> I
         if unproven and len(events) > 1:
             _check_tweet_id(events, header, source)
             unproven = False
-        blank = [row for row in faults if _is_blank_or_header(rows, row, header)]
+        places = (
+            rows.lines.searchsorted(events.position) if len(events) != len(rows.lines) else None
+        )
+        of = {row: row if places is None else int(places[row]) for row in faults}
+        blank = [row for row in faults if _is_blank_or_header(rows, of[row], header)]
         if blank:
             kept = np.delete(np.arange(len(events)), blank)
             events = select(events, kept)
             faults = {new: faults[old] for new, old in enumerate(kept.tolist()) if old in faults}
         source.report.skipped += rows.skipped + len(blank)
-        cells.report_flaws({int(rows.lines[row]) for row in blank})
+        cells.report_flaws({int(rows.lines[of[row]]) for row in blank})
         restarts += int(((events.time[1:] == 0) & (events.time[:-1] > 0)).sum())
         if index:
             # A row that cannot be read still has its number.
@@ -89,23 +96,14 @@ def read_rows(batches: Iterable[Rows], header: TableHeader, source: Source) -> I
         )
 
 
-def convert(rows: Rows, cells: Cells, source: Source) -> tuple[Events, Faults]:
+def convert(rows: Rows, cells: Cells) -> tuple[Events, Faults]:
     """Return one event for each row, and the rows that give no valid one."""
-    count, present = len(rows.lines), rows.cells
     faults: Faults = {}
-    cells.start(rows)
-    ids, cascade = [source.sole_cascade], np.zeros(count, np.int32)
-    if "cascade_id" in present:
-        ids, cascade = cells.ids(rows, "cascade_id", faults)
+    events = cells.events(rows, faults)
     time = cells.times(dated(rows), "time", faults)
     for row in np.flatnonzero(np.isnan(time)).tolist():
         faults.setdefault(row, "time is missing")
-    columns = {
-        name: cells.column(rows, field, faults)
-        for name, field in EVENT_FIELDS.items()
-        if name in present and name not in ("cascade_id", "time")
-    }
-    return Events.of(ids, cascade, rows.lines, {"time": time, **columns}), faults
+    return replace(events, time=time), faults
 
 
 def _is_blank_or_header(rows: Rows, row: int, header: TableHeader) -> bool:

@@ -51,6 +51,8 @@ class Normaliser:
             raise UserError(f"--format: a topic holds one of {', '.join(platforms)} or jsonl")
         if options.encoding or options.time_unit == "excel":
             raise UserError("--encoding and excel times are for files; a topic holds UTF-8 JSON")
+        if options.rows or options.step or options.platform:
+            raise UserError("--rows, --step and --platform are for files; a topic holds messages")
         if options.columns and name != "jsonl":
             raise UserError("--columns is for --format jsonl; a platform's names are fixed")
         self._given = platforms.get(name or "")
