@@ -23,6 +23,7 @@ ARG CPU
 ENV PATH=/opt/hawkes/venv/bin:$PATH NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES=""
 ENV NUMBA_CACHE_DIR=/tmp/numba HOME=/tmp PYTHONUNBUFFERED=1
 ENV HAWKES_BLUESKY_CURSOR=/var/lib/hawkes/bluesky-cursor.json
+ENV HAWKES_X_LEDGER=/var/lib/hawkes/x-ledger.json
 COPY --from=build /opt/hawkes /opt/hawkes
 RUN install -d -o 10001 -g 10001 /var/lib/hawkes
 WORKDIR /var/lib/hawkes

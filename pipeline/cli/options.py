@@ -17,8 +17,9 @@ from pipeline.settings.loading import load_settings
 
 Command = Callable[..., None]
 _PLACEHOLDERS = {
-    **dict.fromkeys(("ca", "cert", "key", "cursor", "model"), "FILE"),
+    **dict.fromkeys(("ca", "cert", "key", "cursor", "ledger", "model"), "FILE"),
     **dict.fromkeys(("redis", "api", "webhook", "slack"), "URL"),
+    **dict.fromkeys(("budget", "price"), "DOLLARS"),
     **{"kafka": "HOST:PORT,...", "data": "DIR", "alerts": "RULES", "sasl": "MECHANISM"},
 }
 

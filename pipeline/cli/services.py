@@ -27,7 +27,7 @@ from pipeline.settings.declared import (
 _SPEED = "Seconds of event time to each second of real time."
 _DEMO_SPEED = 60.0
 _OF_PLATFORMS = tuple(name for kind in PLATFORMS for name in kind.settings)
-_LIVE = " or ".join(kind.usage for kind in PLATFORMS) + " for the live feed"
+_LIVE = "live platforms: any of " + ", ".join(kind.usage for kind in PLATFORMS)
 _Speed = Annotated[float | None, typer.Option(help=f"{_SPEED} Unpaced if left out.")]
 _Port = Annotated[
     int, typer.Option(min=0, max=65535, help="Port of the dashboard; 0 picks a free one.")
@@ -56,11 +56,11 @@ class Topic(StrEnum):
 def demo(
     settings: Settings,
     reading: ReadOptions,
-    file: Annotated[
-        str | None,
+    sources: Annotated[
+        list[str] | None,
         typer.Argument(
-            metavar="[FILE]",
-            help=f"A log to play, or {_LIVE}; simulated if left out.",
+            metavar="[SOURCE]...",
+            help=f"Logs to play, or {_LIVE}. With none, it simulates a feed.",
         ),
     ] = None,
     speed: Annotated[
@@ -76,7 +76,7 @@ def demo(
     from pipeline.jobs.demo import run_demo
     from pipeline.jobs.running import log_to_stderr
 
-    request = SourceRequest([] if file is None else [file], reading, speed)
+    request = SourceRequest(sources or [], reading, speed)
     log_to_stderr(settings.log_format)
     run_demo(settings, request, _DEMO_SPEED, seconds("--duration", duration), port, browser)
 
@@ -154,7 +154,10 @@ def worker(settings: Settings) -> None:
     run_worker(settings)
 
 
-@with_settings(*KAFKA, "horizon", "keep_text", "log_format", *_OF_PLATFORMS, *KAFKA_SECURITY)
+@with_settings(
+    *(*KAFKA, "checkpoints", "horizon", "lateness", "min_events", "keep_text", "log_format"),
+    *(*_OF_PLATFORMS, *KAFKA_SECURITY),
+)
 @with_reading
 def ingest(
     settings: Settings,
@@ -164,13 +167,13 @@ def ingest(
         typer.Argument(
             metavar="SOURCE...",
             help="Logs in any known format, or folders of them; - is standard input. "
-            f"Or one feed: {', or '.join(kind.usage for kind in KINDS)}.",
+            f"Or {_LIVE}. Or {', or '.join(kind.usage for kind in KINDS if not kind.platform)}.",
         ),
     ],
     speed: _Speed = None,
     complete: Complete = False,
 ) -> None:
-    """Send logs (in time order) or a live feed to the events topic, keyed by cascade."""
+    """Send logs (in time order) or live feeds to the events topic, keyed by cascade."""
     from pipeline.jobs.ingest import run_ingest
     from pipeline.jobs.running import log_to_stderr
 

@@ -1,20 +1,36 @@
 """Writing to the events topic: every source keys, places and sends its messages through here."""
 
-from collections.abc import AsyncIterator, Sequence
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
 
 import numpy as np
+from aiokafka import errors
 from numpy.typing import NDArray
 
+from pipeline.errors import UserError
+from pipeline.infra.http.pauses import Backoff
 from pipeline.infra.kafka.partitioners import partitions_of
 from pipeline.infra.kafka.producer import Producer, open_producer, send
-from pipeline.infra.kafka.topics import EVENTS, topic_name
+from pipeline.infra.kafka.topics import EVENTS, create_topics, topic_name
 from pipeline.schema.events import Events
 from pipeline.schema.messages import encode_events
 from pipeline.settings.declared import Settings
+
+log = logging.getLogger(__name__)
+
+_RECOVERED_AFTER = 60.0
+_LASTING = (
+    errors.TopicAuthorizationFailedError,
+    errors.ClusterAuthorizationFailedError,
+    errors.MessageSizeTooLargeError,
+    errors.RecordListTooLargeError,
+)
 
 
 @dataclass(slots=True)
@@ -84,6 +100,10 @@ class EventsWriter:
         await send(self.producer, outgoing)
         self.sent.events += len(events.messages)
 
+    async def write_once(self, control: bytes) -> None:
+        """Send a control that concerns no cascade. The first partition takes those."""
+        await send(self.producer, {(self.topic, 0): [(None, control)]})
+
 
 @asynccontextmanager
 async def open_writer(
@@ -92,3 +112,30 @@ async def open_writer(
     """Open a writer for an events topic that exists, and has so many partitions."""
     async with open_producer(settings) as producer:
         yield EventsWriter(settings, producer, partitions, sent)
+
+
+async def keep_writing(
+    settings: Settings,
+    partitions: int | None,
+    sent: SendProgress,
+    work: Callable[[EventsWriter], Awaitable[None]],
+) -> None:
+    """Run `work` with a writer until it ends, and again with a new one whenever Kafka fails."""
+    backoff = Backoff()
+    while True:
+        began = time.monotonic()
+        try:
+            # `send` waits out an outage, but a broker may come back without the topics.
+            partitions = partitions or (await create_topics(settings))[EVENTS]
+            async with open_writer(settings, partitions, sent) as writer:
+                return await work(writer)
+        except _LASTING as error:
+            topic = topic_name(settings, EVENTS)
+            raise UserError(f"Kafka refuses the events for {topic}: {error}") from None
+        except (errors.KafkaError, TimeoutError, UserError) as error:
+            if time.monotonic() - began > _RECOVERED_AFTER:
+                backoff.reset()
+            partitions, pause = None, backoff.next()
+            cause = str(error).rstrip(".") or "no answer"
+            log.warning("Kafka failed: %s. Trying again in %.1f s.", cause, pause)
+        await asyncio.sleep(pause)

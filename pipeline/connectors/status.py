@@ -11,6 +11,7 @@ import msgspec
 import redis
 
 from pipeline.connectors.delivery.roster import ReceiverStatus, check_receivers, receiver_statuses
+from pipeline.connectors.status_sources import SourceStatus, source_statuses
 from pipeline.rules.parsing import Rule
 from pipeline.runtime.storage.bookmark import Bookmark
 from pipeline.runtime.storage.heartbeats import Heartbeats, HeartbeatTable
@@ -39,7 +40,7 @@ _FEED_LABELS: dict[_FeedState, str] = {
 
 class Problem(msgspec.Struct, frozen=True):
     part: str
-    """What has the problem, such as `feed`, `cascades`, `kafka` or `receiver:NAME`."""
+    """What has the problem, such as `feed`, `cascades`, `source:NAME` or `receiver:NAME`."""
     label: str
     """A word or two, for the status in a page's header."""
     title: str
@@ -67,6 +68,8 @@ class PipelineStatus(msgspec.Struct, frozen=True):
     quiet_partitions: list[int] = []
     """The partitions of the cascades stage that have stopped."""
     receivers: list[ReceiverStatus] = []
+    sources: list[SourceStatus] = []
+    """The live sources of each ingester that polls a platform."""
 
 
 class _PassedOver(msgspec.Struct):
@@ -94,9 +97,18 @@ def read_status(
         passed = msgspec.msgpack.decode(header, type=_PassedOver).stalled
         # One that has never had an event has no forecast to wait for.
         problems += _passed_over([n for n in numbers if n in passed and bookmarks[n].pulse])
+    sources = source_statuses(beats, bookmarks)
+    problems += [
+        Problem(
+            f"source:{one.name}", "Source down", f"The source {one.name} is not live.", one.text
+        )
+        for one in sources
+        if one.is_down
+    ]
     problems += _delivery_problems(receivers, rules)
     label = problems[0].label if problems else _FEED_LABELS[feed.state]
-    return PipelineStatus("warning" if problems else "ok", label, problems, feed, quiet, receivers)
+    state: Literal["ok", "warning"] = "warning" if problems else "ok"
+    return PipelineStatus(state, label, problems, feed, quiet, receivers, sources)
 
 
 def outage(kafka_fault: str | None, redis_fault: str | None) -> PipelineStatus:

@@ -54,8 +54,9 @@ def run_demo(
     port: int,
     browser: bool,
 ) -> None:
-    """Play a log, a platform or else a simulation until a signal, or for `duration` seconds."""
-    live = kind if (kind := request.live_kind()) and kind.platform else None
+    """Play logs, platforms or else a simulation until a signal, or for `duration` seconds."""
+    live = request.platforms()
+    request.check_platforms(settings)
     settings = settings if live else with_starter_rule(settings)
     settings = settings if request.names else with_short_horizon(settings)
     load_model(settings.model, settings.engine())  # A mistake is reported here, and only once.
@@ -66,8 +67,10 @@ def run_demo(
         servers.run("the worker", "worker")
         source: LiveSource | LogSender
         if live:  # The servers keep nothing, so neither does the source.
-            forgetful: dict[str, Any] = {live.cursor_setting: "none"}
-            source = platform = live.open(replace(settings, **forgetful), request)
+            forgetful: dict[str, Any] = {kind.cursor_setting: "none" for kind in live}
+            platform = request.open_live(replace(settings, **forgetful))
+            assert platform is not None
+            source = platform
             stack.callback(lambda: tell(platform.summary() or ""))
         elif request.names:
             events = stack.enter_context(read_log(request.names, request.reading))
@@ -78,7 +81,7 @@ def run_demo(
             now = time.time()
             events = simulated_log(_POSTS, _POSTING_SECONDS, start=now - _HEAD_START, worded=True)
             source = LogSender(settings, stack.enter_context(events), speed, paced_from=now)
-        pace = f"on {live.platform}" if live else f"at {speed:g}x"
+        pace = f"on {request.platform_names}" if live else f"at {speed:g}x"
         play = _play(settings, source, pace, duration, port, browser)
         run(first_of(servers.supervisor.watch(), play))
 

@@ -12,7 +12,7 @@ from pipeline.connectors.events_topic import SendProgress
 from pipeline.connectors.files.log import read_log
 from pipeline.connectors.files.report import counted
 from pipeline.connectors.files.sending import LogSender
-from pipeline.connectors.live.sources import LiveKind, SourceRequest
+from pipeline.connectors.live.sources import LiveSource, SourceRequest
 from pipeline.infra.kafka.topics import EVENTS, count_partitions, topic_name
 from pipeline.infra.tasks import every, first_of
 from pipeline.jobs.running import PROGRESS_EVERY, tell, until_stopped
@@ -22,18 +22,21 @@ log = logging.getLogger(__name__)
 
 
 def run_ingest(settings: Settings, request: SourceRequest) -> None:
-    if kind := request.live_kind():
-        _follow(settings, kind, request)
+    if source := request.open_live(settings):
+        _follow(source, request)
     else:
         _send_logs(settings, request)
 
 
-def _follow(settings: Settings, kind: LiveKind, request: SourceRequest) -> None:
-    source = kind.open(settings, request)
+def _follow(source: LiveSource, request: SourceRequest) -> None:
+    def show_progress() -> None:
+        for line in (source.summary() or "").splitlines():
+            log.info("%s", line)
+
     try:
         with until_stopped() as run:
-            pause = PROGRESS_EVERY if kind.platform else math.inf
-            run(first_of(source.run(), every(pause, lambda: log.info("%s", source.summary()))))
+            pause = PROGRESS_EVERY if request.platforms() else math.inf
+            run(first_of(source.run(), every(pause, show_progress)))
     finally:
         if summary := source.summary():
             tell(summary)

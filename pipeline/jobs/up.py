@@ -10,7 +10,7 @@ from pipeline.connectors.delivery.notifier import check_addresses, enrol_receive
 from pipeline.connectors.files.log import EventLog, read_log
 from pipeline.connectors.files.resuming import Resumption
 from pipeline.connectors.files.sending import KafkaFailed, LogSender
-from pipeline.connectors.live.sources import LiveKind, SourceRequest
+from pipeline.connectors.live.sources import SourceRequest
 from pipeline.dashboard.app import dashboard
 from pipeline.errors import UserError
 from pipeline.forecasting.models.model_file import load_model
@@ -27,10 +27,11 @@ log = logging.getLogger(__name__)
 
 def run_up(settings: Settings, source: SourceRequest, port: int | None, with_worker: bool) -> None:
     """Run the servers, the dashboard, the worker and the source until a signal."""
-    if (live := source.live_kind()) and not live.platform:
+    if not (live := source.platforms()) and source.live_kinds():
         raise UserError("to relay a Kafka topic, run `hawkes ingest` beside `hawkes up`")
     # A mistake in these is reported once, and before anything starts.
     places = local_places(settings)
+    source.check_platforms(settings)
     load_model(settings.model, settings.engine())
     settings = with_starter_rule(settings)
     receivers = receivers_of(settings) if any(getattr(settings, kind) for kind in KINDS) else []
@@ -59,7 +60,7 @@ def run_up(settings: Settings, source: SourceRequest, port: int | None, with_wor
                 if with_worker:
                     servers.run("the worker", "worker")
                 if live:
-                    _start_platform(servers, live, source)
+                    _start_platforms(servers, source)
                 feeding = [_send(servers, source, events)] if events else []
                 await first_of(state.run(), *feeding)
 
@@ -92,10 +93,14 @@ def _start_notify(servers: Stack, url: str) -> None:
     )
 
 
-def _start_platform(servers: Stack, kind: LiveKind, source: SourceRequest) -> None:
-    given = getattr(servers.settings, kind.cursor_setting)
-    cursor = {kind.cursor_setting: given or str(servers.folder / f"{kind.name}-cursor.json")}
-    servers.run(f"the {kind.platform} feed", "ingest", *source.names, **cursor)
+def _start_platforms(servers: Stack, source: SourceRequest) -> None:
+    cursors = {
+        kind.cursor_setting: getattr(servers.settings, kind.cursor_setting)
+        or str(servers.folder / f"{kind.name}-cursor.json")
+        for kind in source.platforms()
+    }
+    name = f"the {source.platform_names} feed"
+    servers.run(name, "ingest", *source.names, must_start=True, **cursors)
 
 
 async def _send(servers: Stack, source: SourceRequest, events: EventLog) -> None:

@@ -18,14 +18,15 @@ from pipeline.schema.event_fields import EVENT_FIELDS, WORDS, Event, Field, Kind
 from pipeline.schema.events import Events
 from pipeline.schema.limits import quote
 from pipeline.schema.posts import limited
+from pipeline.schema.source_reports import SourceReport
 from pipeline.schema.strings import mended_json, mended_utf8
 
 
 @dataclass(frozen=True, slots=True)
 class Control:
-    """A source's word on time or on deletions, in order with a partition's events."""
+    """A source's word on time, on deletions or on itself, in order with a partition's events."""
 
-    control: Literal["tick", "idle", "end", "gap", "delete"]
+    control: Literal["tick", "idle", "end", "gap", "delete", "status"]
     time: float | None = None
     complete: bool = False
     position: int = -1
@@ -35,6 +36,8 @@ class Control:
     """Of a gap: the source missed the events from `time` to this."""
     posts: tuple[str, ...] = ()
     """Of a delete: the cascades whose originals were deleted."""
+    sources: tuple[SourceReport, ...] = ()
+    """Of a status: the report of each source that one ingester runs."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +61,7 @@ _AnyMessage = msgspec.defstruct(
             (name, msgspec.Raw, _NULL) if name in WORDS else (name, Any, None)
             for name in EVENT_FIELDS
         ),
-        *((name, Any, None) for name in ("control", "after", "until", "posts")),
+        *((name, Any, None) for name in ("control", "after", "until", "posts", "sources")),
         ("complete", Any, False),
     ],
 )
@@ -119,7 +122,12 @@ def encode_control(control: Control) -> bytes:
     """Return the message that spells a control."""
     time = None if control.time is None else float(control.time)
     fields = {"control": control.control, "time": time, "complete": control.complete}
-    optional = {"after": control.after, "until": control.until, "posts": control.posts or None}
+    optional: dict[str, Any] = {
+        "after": control.after,
+        "until": control.until,
+        "posts": control.posts or None,
+    }
+    optional |= {"sources": control.sources or None}
     return _encode(fields | {name: value for name, value in optional.items() if value is not None})
 
 
@@ -221,8 +229,16 @@ def _control(message: Any, time: float | None, position: int, per_second: float)
             raise ValueError("a delete needs posts, a list of cascade ids")
         posts = tuple(_identifier("an id in posts", one) for one in message.posts)
         return Control("delete", position=position, posts=posts)
+    if message.control == "status":
+        try:
+            sources = msgspec.convert(message.sources, tuple[SourceReport, ...])
+        except msgspec.ValidationError as error:
+            raise ValueError(f"a status needs sources, a list of reports: {error}") from None
+        return Control("status", position=position, sources=sources)
     if message.control not in ("tick", "idle", "end", "gap"):
-        raise ValueError(f"control {quote(message.control)} is not delete, gap, tick, idle or end")
+        raise ValueError(
+            f"control {quote(message.control)} is not status, delete, gap, tick, idle or end"
+        )
     if not isinstance(message.complete, bool):
         raise ValueError(f"complete {quote(message.complete)} is not true or false")
     if message.after is not None and type(message.after) is not int:

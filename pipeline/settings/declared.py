@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from decimal import Decimal
 from typing import Any, Literal
 
 from pipeline.errors import UserError
@@ -16,6 +17,11 @@ from pipeline.settings.receivers import KINDS
 def _setting(default: str, parse: Callable[[str], Any], help: str, secret: bool = False) -> Any:
     metadata = {"default": default, "parse": parse, "help": help}
     return field(default=parse(default), metadata=metadata, repr=not secret)
+
+
+def _cursor(platform: str) -> Any:
+    help = f"File that says where to resume, or none. Default: PREFIX.{platform}-cursor.json."
+    return _setting("", parsers.file_path, help)
 
 
 @dataclass(frozen=True)
@@ -111,7 +117,7 @@ class Settings:
     )
     edit_token: str = _setting(
         "",
-        parsers.edit_token,
+        parsers.header_text,
         "What HTTP clients must give to edit rules. Prefer HAWKES_EDIT_TOKEN.",
         secret=True,
     )
@@ -194,6 +200,46 @@ class Settings:
     bluesky_rate: int = _setting(
         "5", parsers.whole(1), "The most look-ups a second, of 25 accounts or posts each."
     )
+
+    hackernews_api: str = _setting(
+        "https://hacker-news.firebaseio.com", parsers.url_of("https", "http"), "Hacker News's API."
+    )
+    hackernews_rate: int = _setting(
+        "180", parsers.whole(1), "The most calls a minute, of one story each."
+    )
+    hackernews_cursor: str = _cursor("hackernews")
+
+    mastodon_token: str = _setting(
+        "",
+        parsers.header_text,
+        "TOKEN, or SERVER=TOKEN,... where a server wants one. Prefer HAWKES_MASTODON_TOKEN.",
+        secret=True,
+    )
+    mastodon_rate: int = _setting(
+        "50", parsers.whole(1), "The most calls a minute to each server, of 20 posts each."
+    )
+    mastodon_cursor: str = _cursor("mastodon")
+
+    x_token: str = _setting(
+        "", parsers.header_text, "Your app's bearer token. Prefer HAWKES_X_TOKEN.", secret=True
+    )
+    x_budget: Decimal = _setting(
+        "0", parsers.dollars, "The most dollars to spend on X in a UTC day. x:QUERY needs it."
+    )
+    x_post_price: Decimal = _setting("0.005", parsers.price, "What X bills for a post, once a day.")
+    x_author_price: Decimal = _setting(
+        "0.01", parsers.price, "What X bills for an account, once a day."
+    )
+    x_ledger: str = _setting(
+        "",
+        parsers.file_path,
+        "File of the day's spending. Default: in ~/.local/state/hawkes-stream.",
+    )
+    x_api: str = _setting("https://api.x.com", parsers.url_of("https", "http"), "X's API.")
+    x_rate: int = _setting(
+        "30", parsers.whole(1), "The most calls a minute to each route, of 100 posts each."
+    )
+    x_cursor: str = _cursor("x")
 
     checkpoints: tuple[float, ...] = _setting(
         "5m,10m,30m,1h,6h,1d",

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -67,8 +68,8 @@ def line(text: str) -> str:
     return text
 
 
-def edit_token(text: str) -> str:
-    if not (text.isascii() and text.isprintable()):  # A page cannot put any other in a header.
+def header_text(text: str) -> str:
+    if not (text.isascii() and text.isprintable()):  # No other can go into an HTTP header.
         raise ValueError("it must be one line of ASCII text")
     return text
 
@@ -138,6 +139,18 @@ def some_time(text: str) -> float:
     if (seconds := parse_duration(text)) <= 0:
         raise ValueError("it must be above zero")
     return seconds
+
+
+def dollars(text: str) -> Decimal:
+    if not re.fullmatch(r"\$?([0-9]{1,7}(\.[0-9]{0,6})?|\.[0-9]{1,6})", text):
+        raise ValueError(f"{text!r} is not an amount of dollars, such as 5 or 0.50")
+    return Decimal(text.removeprefix("$"))
+
+
+def price(text: str) -> Decimal:
+    if not (amount := dollars(text)):
+        raise ValueError("it must be above zero")
+    return amount
 
 
 def or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:

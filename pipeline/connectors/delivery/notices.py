@@ -37,6 +37,7 @@ _BACK = {
     "feed": "The feed is back: events have come again.",
     "cascades": "The cascades stage is running again.",
     "alerts": "The alerts stage is running again.",
+    "source": "The source {} is no longer down.",
     "receiver": "The receiver {} is no longer failing.",
     "address": "No rule goes to an unknown receiver {} any more.",
 }
@@ -77,7 +78,7 @@ class StatusWatch:
                 found.append(Change(one.part, "down", f"{one.title} {one.text}"))
         for part in sorted(set(told) - self._first_seen.keys()):
             kind, _, name = part.partition(":")
-            if kind == "feed" and status.feed and status.feed.state == "waiting":
+            if kind in ("feed", "source") and status.feed and status.feed.state == "waiting":
                 continue  # The workers' state was reset, which brings no feed back.
             if kind in _BACK and (status.feed or kind == "redis"):
                 found.append(Change(part, "back", _BACK[kind].format(name)))

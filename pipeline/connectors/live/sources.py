@@ -3,7 +3,9 @@
 The command line imports this for its help, so each kind's code is loaded only when it is opened.
 """
 
+import os
 import re
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pkgutil import resolve_name
@@ -42,12 +44,22 @@ class LiveKind:
     usage: str
     """How the help spells it."""
     implementation: str
-    """Its `LiveSource`, as module:class."""
+    """Its `LiveSource`, or its `PolledPlatform` if it is `polled`, as module:class."""
     platform: str | None = None
     """The platform's name. `up` and `demo` run only platforms, which take no flags for files."""
     post_ids: str | None = None
     """The pattern of its cascades' ids, whose groups fill `post_url`."""
     post_url: str = ""
+    polled: bool = False
+    """Whether it gives totals when asked, and no stream of events."""
+
+    def is_named_by(self, argument: str) -> bool:
+        if not re.fullmatch(self.pattern, argument):
+            return False
+        # Logs were read from such names before these platforms came. The folder `hackernews` is
+        # the exception, as it may well be the --data of `hawkes up hackernews`.
+        is_log = os.path.isfile if argument == self.usage else os.path.exists
+        return not (self.polled and is_log(argument))
 
     @property
     def settings(self) -> tuple[str, ...]:
@@ -76,6 +88,34 @@ KINDS = (
         post_url="https://bsky.app/profile/{}/post/{}",
     ),
     LiveKind(
+        name="hackernews",
+        pattern="hackernews",
+        usage="hackernews",
+        implementation="pipeline.connectors.live.hackernews:HackerNews",
+        platform="Hacker News",
+        post_ids=r"hackernews:([0-9]+)",
+        post_url="https://news.ycombinator.com/item?id={}",
+        polled=True,
+    ),
+    LiveKind(
+        name="mastodon",
+        pattern="(?s)mastodon(:.*)?",
+        usage="mastodon:SERVER[#TAG,...]",
+        implementation="pipeline.connectors.live.mastodon:Mastodon",
+        platform="Mastodon",
+        polled=True,
+    ),
+    LiveKind(
+        name="x",
+        pattern="(?s)x(:.*)?",
+        usage="x:QUERY",
+        implementation="pipeline.connectors.live.x.source:X",
+        platform="X",
+        post_ids=r"x:([0-9]+)",
+        post_url="https://x.com/i/status/{}",
+        polled=True,
+    ),
+    LiveKind(
         name="kafka",
         pattern="(?is)kafka:.*",
         usage="a topic as kafka://HOST:PORT/TOPIC",
@@ -83,6 +123,7 @@ KINDS = (
     ),
 )
 PLATFORMS = tuple(kind for kind in KINDS if kind.platform)
+_POLL_RELAY = "pipeline.connectors.live.polling.relay:PollRelay"
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,20 +139,48 @@ class SourceRequest:
         if self.speed is not None and not 0 < self.speed < float("inf"):
             raise UserError(f"--speed: {self.speed:g} is not a finite number above 0")
 
-    def live_kind(self) -> LiveKind | None:
-        """Return the kind of live source that is named, or None if there are only logs."""
-        named = (k for k in KINDS if any(re.fullmatch(k.pattern, name) for name in self.names))
-        if (kind := next(named, None)) is None or not kind.platform:
-            return kind
+    def live_kinds(self) -> dict[LiveKind, list[str]]:
+        """Return each kind of live source that is named, with what follows its colon each time."""
+        kinds: dict[LiveKind, list[str]] = {}
+        for name in self.names:
+            if kind := next((one for one in KINDS if one.is_named_by(name)), None):
+                kinds.setdefault(kind, []).append(name.partition(":")[2])
+        if not (platforms := [kind for kind in kinds if kind.platform]):
+            return kinds
         for given, what in (
-            (len(self.names) > 1, "other source"),
+            (
+                sum(len(kinds[one]) for one in platforms) < len(self.names),
+                "other source but another platform",
+            ),
             (self.speed is not None, "--speed"),
             (self.complete, "--complete"),
             (self.reading != SourceRequest(()).reading, "flag for reading files"),
         ):
             if given:
+                name = platforms[0].name
                 raise UserError(
-                    f"{kind.name} is a live feed, and takes no {what}; "
-                    f"a file of that name is ./{kind.name}"
+                    f"{name} is a live feed, and takes no {what}; a file of that name is ./{name}"
                 )
-        return kind
+        return kinds
+
+    def platforms(self) -> list[LiveKind]:
+        return [kind for kind in self.live_kinds() if kind.platform]
+
+    @property
+    def platform_names(self) -> str:
+        return " and ".join(str(kind.platform) for kind in self.platforms())
+
+    def check_platforms(self, settings: Settings) -> None:
+        """Raise UserError for any mistake in a polled source that shows without a call."""
+        for kind, arguments in self.live_kinds().items():
+            if kind.polled:
+                resolve_name(kind.implementation).named(arguments, settings, time.time)
+
+    def open_live(self, settings: Settings) -> LiveSource | None:
+        """Return the one source that runs all the live ones, or None if there are only logs."""
+        if not (kinds := self.live_kinds()):
+            return None
+        if not any(kind.polled for kind in kinds):
+            return next(iter(kinds)).open(settings, self)
+        relay: type[LiveSource] = resolve_name(_POLL_RELAY)
+        return relay(settings, self)

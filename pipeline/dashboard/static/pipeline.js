@@ -18,6 +18,7 @@ import {
 } from "./parts.js";
 import { receiversCard } from "./receivers.js";
 import { get } from "./route.js";
+import { sourcesCard } from "./sources.js";
 
 export const title = () => "Pipeline";
 export const load = () => get("pipeline");
@@ -53,6 +54,7 @@ export const render = (pipeline) => [
       pipeline.dead_letters ? "bad" : "",
     ),
   ),
+  sourcesCard(pipeline.health?.sources),
   receiversCard(pipeline),
   h(
     "div.pairs",

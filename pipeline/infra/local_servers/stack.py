@@ -45,7 +45,7 @@ class Stack:
     supervisor: Supervisor
     _stopping: ExitStack
 
-    def run(self, name: str, *arguments: str, **changed: Any) -> Child:
+    def run(self, name: str, *arguments: str, must_start: bool = False, **changed: Any) -> Child:
         """Keep a `hawkes` command running on these servers, with some settings `changed`."""
         # -P, or a pipeline.py in the user's folder would be run instead.
         command = [sys.executable, "-P", "-m", "pipeline", *arguments]
@@ -55,7 +55,7 @@ class Stack:
         part = Child(name, command, grace=_GRACE_SECONDS * bool(self.settings.data), env=variables)
         self._stopping.callback(part.stop)
         part.start()
-        self.supervisor.add(part)
+        self.supervisor.add(part, must_start=must_start)
         return part
 
 

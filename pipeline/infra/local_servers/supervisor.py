@@ -23,6 +23,8 @@ class _Watched:
     part: Child
     replaceable: bool
     started: float
+    must_start: bool
+    """Whether an error soon after its first start is a mistake, which a second would repeat."""
     again_at: float = math.inf
     deaths: int = 0
     """The process has died this many times in a row, each soon after its start."""
@@ -39,9 +41,9 @@ class Supervisor:
         self._last_outage = -math.inf
         self._away: set[Server] = set()
 
-    def add(self, part: Child, replaceable: bool = True) -> None:
+    def add(self, part: Child, replaceable: bool = True, must_start: bool = False) -> None:
         """Look after a process that has been started."""
-        self._watched.append(_Watched(part, replaceable, time.monotonic()))
+        self._watched.append(_Watched(part, replaceable, time.monotonic(), must_start))
 
     async def watch(self) -> NoReturn:
         while True:
@@ -65,6 +67,7 @@ class Supervisor:
         part, status, now = watched.part, watched.part.process.returncode, time.monotonic()
         if now - watched.started > _HEALTHY_SECONDS:
             watched.deaths = watched.errors = 0
+            watched.must_start = False
         if isinstance(part, Server):
             self._away.add(part)
         excused = not isinstance(part, Server) and watched.started < self._last_outage
@@ -73,6 +76,9 @@ class Supervisor:
         how = f"signal {signal.strsignal(-status)}" if status < 0 else f"status {status}"
         if not watched.replaceable:
             raise UserError(f"{part.name} stopped unexpectedly ({how}), and its data went with it")
+        if watched.errors and watched.must_start:
+            raise UserError(f"{part.name} could not start; its own message is above")
+        watched.must_start = False
         if watched.errors >= _MOST_ERRORS:
             said = part.last_words() if isinstance(part, Server) else "its own message is above"
             raise UserError(f"{part.name} keeps failing ({how}): {said}")

@@ -6,6 +6,7 @@ import msgspec
 
 from pipeline.runtime.storage.pulse import Pulse
 from pipeline.schema.between_stages import Numbering, Origin
+from pipeline.schema.source_reports import Ingesters
 
 
 class Bookmark(msgspec.Struct):
@@ -36,3 +37,5 @@ class Bookmark(msgspec.Struct):
     """When events came, if any have."""
     read_to: float = 0.0
     """Kafka's time of the last message."""
+    ingesters: Ingesters = ()
+    """What the live sources last said of themselves."""

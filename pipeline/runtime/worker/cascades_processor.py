@@ -26,6 +26,7 @@ from pipeline.schema.between_stages import VERSION, StageMessage
 from pipeline.schema.events import Events
 from pipeline.schema.messages import BadMessage, Control, encode_control
 from pipeline.schema.scanning import decode_spans
+from pipeline.schema.source_reports import after_reports
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.results import Output
 from pipeline.stages.stored import Changes, State
@@ -152,6 +153,9 @@ class CascadesProcessor:
         engine, kind, when = self.engine, control.control, control.time
         if kind == "delete":
             engine.erase(control.posts)
+            return Output()
+        if kind == "status":
+            outcome.bookmark.ingesters = after_reports(outcome.bookmark.ingesters, control.sources)
             return Output()
         if kind == "gap" and when is not None and control.until is not None:
             engine.gap(when, control.until)

@@ -1,0 +1,1 @@
+"""X: finding posts by a query and polling them, within a daily budget."""
