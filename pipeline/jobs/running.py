@@ -54,6 +54,10 @@ def log_to_stderr(log_format: str = "text") -> None:
     logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
         lambda record: "GroupCoordinatorNotAvailable" not in record.getMessage()
     )
+    # A new topic is listed a moment before its leader serves it.
+    logging.getLogger("aiokafka.consumer.fetcher").addFilter(
+        lambda record: "NotLeaderForPartition" not in record.getMessage()
+    )
 
 
 def exit_on_signal() -> None:

@@ -16,6 +16,8 @@ from pipeline.runtime.storage.heartbeats import HeartbeatTable, QuietLimits
 from pipeline.runtime.storage.partition import PartitionTables
 from pipeline.runtime.storage.pulse import after_end, after_events, allowed_silence
 from pipeline.runtime.storage.topic import Agreement, TopicTable
+from pipeline.schema.messages import Control, decode_messages, encode_control
+from pipeline.schema.source_reports import SourceReport, after_reports
 from pipeline.stages.stored import Changes
 from tests.infra.local_servers.launch import redis_server
 
@@ -159,3 +161,48 @@ def test_partitions_that_are_passed_over_and_rules_that_go_nowhere_are_warnings(
     old = {"layout": 1, "kind": "slack", "seen": pipeline.now - 60}
     pipeline.client.hset("{h:delivery}:receivers", "slack", json.dumps(old))
     assert pipeline.parts(parse_rules("big: observed >= 9 to slack")) == ["order", "notify"]
+
+
+def reported(pipeline, *groups):
+    """Commit some ingesters' reports, each as (name, state, its length, how long ago)."""
+    known, now = (), pipeline.now
+    for group in groups:
+        reports = [
+            SourceReport(name, state, now - ago, now - ago - lasted, "Why.")
+            for name, state, lasted, ago in group
+        ]
+        [control] = decode_messages([encode_control(Control("status", sources=(*reports,)))], [0])
+        known = after_reports(known, control.sources)
+    pipeline.commit(0, pulse=heard(now - np.arange(100.0)[::-1]), ingesters=known)
+    pipeline.beat()
+    return pipeline.parts()
+
+
+@pytest.mark.parametrize(
+    ("state", "lasted", "ago", "is_down"),
+    [
+        ("working", 9e4, 5, False),
+        ("failing", 20, 5, False),
+        ("failing", 90, 5, True),
+        ("refused", 0, 5, True),
+        ("paused", 900, 5, False),
+        ("paused", 1500, 5, True),
+        ("working", 0, 90, True),
+        ("stopped", 0, 9e4, False),
+    ],
+)
+def test_one_dead_source_is_told_while_another_lives(pipeline, state, lasted, ago, is_down):
+    parts = reported(pipeline, [("x", state, lasted, ago)], [("hackernews", "working", 9, 0)])
+    assert parts == ["source:x"] * is_down
+    assert pipeline.status().label == ("Source down" if is_down else "Live")
+
+
+def test_a_source_that_a_restart_leaves_out_is_forgotten(pipeline):
+    before = [("x", "refused", 0, 500), ("hackernews", "working", 0, 500)]
+    assert reported(pipeline, before, [("hackernews", "working", 0, 0)]) == []
+
+
+def test_a_stopped_worker_is_no_dead_source(pipeline):
+    reported(pipeline, [("x", "working", 0, 500)])
+    pipeline.age(495)
+    assert pipeline.parts() == ["cascades", "alerts"]
