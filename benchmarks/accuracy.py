@@ -21,6 +21,7 @@ from pipeline.jobs.train import moments_of
 from pipeline.rules.parsing import parse_rules
 from pipeline.runtime.learning_engine import LearningEngine
 from pipeline.schema.events import Events
+from pipeline.schema.streams import EVENTS
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.examples import Example
@@ -125,7 +126,7 @@ def later_half(sets: dict[str, Events]) -> None:
     for name, events in sets.items():
         earlier = as_log(by_start(events, lambda place: place < 0.5))
         stream = Stream(as_log(by_start(events, lambda place: place >= 0.5)))
-        moments = moments_of(earlier, CONFIG, True, 5000, lambda _: None)
+        moments = moments_of(earlier, CONFIG, True, 5000, lambda _: None)[EVENTS]
         lessons = (learn(moments, CONFIG, None, True, hawkes) for hawkes in (True, False))
         ours, blind = (stream.score(lesson.model) for lesson in lessons if lesson)
         plain = stream.score(untrained(CONFIG))

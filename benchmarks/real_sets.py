@@ -13,14 +13,24 @@ from pipeline.schema.batches import compact, join, select
 from pipeline.schema.events import Events
 
 SETS = ("viral", "news", "weibo", "ireland", "college", "hashtags")
+COUNT_SETS = {
+    "memes": (7200.0, (1800.0, 3600.0)),
+    "facebook": (172800.0, (7200.0, 21600.0)),
+    "hackernews": (86400.0, (3600.0, 7200.0)),
+}
+"""The sets of polled counts, each with its horizon and the ages at which it is scored."""
 DESIGN, REPORTED = 0, 1
 _DAY = 86400.0
 
 
+def whole(name: str) -> Events:
+    with read_log([str(real_log(f"{name}.csv.gz"))]) as log:
+        return join(list(log.batches()))
+
+
 def half(name: str, which: int) -> Events:
     """The cascades whose id has an even hash are for DESIGN, and the others are REPORTED on."""
-    with read_log([str(real_log(f"{name}.csv.gz"))]) as log:
-        events = join(list(log.batches()))
+    events = whole(name)
     odd = np.array([xxh3_64_intdigest(one.encode()) % 2 for one in events.cascade_ids])
     return _cascades(events, odd == which)
 
@@ -42,7 +52,7 @@ def as_log(events: Events) -> EventLog:
 
 def _starts(events: Events) -> np.ndarray:
     starts = np.full(len(events.cascade_ids), np.inf)
-    np.minimum.at(starts, events.cascade, events.time)
+    np.minimum.at(starts, events.cascade, np.fmin(events.time, events.numbers("root_time")))
     return starts
 
 

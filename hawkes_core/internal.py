@@ -17,6 +17,7 @@ from hawkes_core._numerics.jit import (
 )
 from hawkes_core._numerics.mixture import KERNELS
 from hawkes_core._numerics.vector_math import vector_exp
+from hawkes_core._online.counts import fit_counts
 from hawkes_core._online.forecast import (
     HIGH,
     LEVELS,

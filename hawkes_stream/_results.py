@@ -43,7 +43,7 @@ class Model:
     @property
     def cascades(self) -> int:
         """The number of cascades that the model was trained on."""
-        return self._model.cascades
+        return self._model.all_cascades
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file that `hawkes train` would, which the commands take as --model."""

@@ -1,6 +1,7 @@
 """The commands that make, test and choose models."""
 
 from contextlib import nullcontext
+from functools import partial
 from typing import Annotated
 
 import msgspec
@@ -14,9 +15,11 @@ from pipeline.settings.declared import ENGINE, FORECASTS, REDIS_SECURITY, Settin
 
 models = typer.Typer(help="See and choose the workers' learned models.", no_args_is_help=True)
 _in_redis = with_settings("redis", "prefix", *REDIS_SECURITY)
+_STREAM_HELP = "A stream that `models list` shows, such as hackernews:polls."
+_Stream = Annotated[str | None, typer.Option(help=_STREAM_HELP)]
 
 
-@with_settings(*ENGINE, "sample_size")
+@with_settings(*ENGINE, "platforms", "sample_size")
 @with_reading
 def train(
     settings: Settings,
@@ -38,7 +41,7 @@ def train(
         file.write(encode_model(lesson.model))
     tell(
         f"Wrote {lesson.model.name} to {printable(output)}, from "
-        f"{counted(lesson.model.cascades, 'cascade')}, of which {lesson.closed:,} had closed."
+        f"{counted(lesson.model.all_cascades, 'cascade')}, of which {lesson.closed:,} had closed."
     )
 
 
@@ -89,10 +92,10 @@ def evaluate(
 @_in_redis
 def list_models(settings: Settings) -> None:
     """Show the current model, the earlier ones, and how learning stands."""
-    from pipeline.jobs.models import describe, learning_tables
+    from pipeline.jobs.models import chosen, describe, for_each, learning_tables
 
     with learning_tables(settings) as tables:
-        print(describe(tables))
+        print(for_each(chosen(tables), describe, "\n"))
 
 
 @models.command()
@@ -102,34 +105,38 @@ def rollback(
     name: Annotated[
         str | None, typer.Argument(help="A listed model, or untrained; by default the one before.")
     ] = None,
+    stream: _Stream = None,
 ) -> None:
     """Make every worker use an earlier model, and hold it until `resume`."""
-    from pipeline.jobs.models import learning_tables, roll_back
+    from pipeline.jobs.models import learning_tables, only, roll_back
 
     with learning_tables(settings) as tables:
-        print(roll_back(tables, name))
+        print(roll_back(only(tables, stream), name))
 
 
 @models.command()
 @_in_redis
-def resume(settings: Settings) -> None:
+def resume(settings: Settings, stream: _Stream = None) -> None:
     """Let new models be promoted again."""
-    from pipeline.jobs.models import learning_tables
+    from pipeline.jobs.models import learning_tables, only
 
     with learning_tables(settings) as tables:
-        tables.resume()
-        print(f"The next lesson will replace {tables.status().current}.")
+        (own := only(tables, stream)).resume()
+        print(f"The next lesson will replace {own.status().current}.")
 
 
 @models.command()
 @with_settings("redis", "prefix", *ENGINE, "sample_size", *REDIS_SECURITY)
-def retrain(settings: Settings) -> None:
+def retrain(
+    settings: Settings, stream: Annotated[list[str] | None, typer.Option(help=_STREAM_HELP)] = None
+) -> None:
     """Learn a model from the sample now, and make it current. Workers run this themselves."""
-    from pipeline.jobs.models import learning_tables
+    from pipeline.jobs.models import chosen, for_each, learning_tables
     from pipeline.runtime.worker import training
 
+    lesson = partial(training.retrain, config=settings.engine(), sample_size=settings.sample_size)
     with learning_tables(settings) as tables:
-        print(training.retrain(tables, settings.engine(), settings.sample_size))
+        print(for_each(chosen(tables, stream or ()), lesson, " "))
 
 
 COMMANDS = (train, evaluate)

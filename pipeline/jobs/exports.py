@@ -15,14 +15,16 @@ from pipeline.rules.words import as_cell
 from pipeline.runtime.in_process import RecordPage
 from pipeline.schema.limits import quote
 from pipeline.schema.posts import Post
-from pipeline.schema.records import Alert, Prediction, declared
+from pipeline.schema.records import Alert, Prediction, Reactions, declared
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.forecasts import keys_of_objects
 
 Write = Callable[[RecordPage], object]
 
 _ONLY_ALERTS = ("rule", "prediction_id")
-_LAST = ("post", "one_account", "rule_text")  # A released column keeps its place.
+_LAST = ("post", "one_account", "rule_text", "platform", "polled_at", "reactions")
+"""These come last, so that a released column keeps its place."""
+_STRUCTS = {"post": (Post, "string"), "reactions": (Reactions, "int64")}
 _FIRST = tuple(name for name in declared(Prediction) if name not in _LAST)
 _ARROW_TYPES: dict[type, str] = {FloatType: "double", IntType: "int64", BoolType: "bool"}
 
@@ -54,8 +56,11 @@ def _column_types(config: EngineConfig) -> dict[str, str]:
     """Return each column's name and Arrow type. An object's keys are columns, as `params.beta`."""
     types, keys, fields = dict[str, str](), keys_of_objects(config), declared(Alert)
     for name in (*_FIRST, *_ONLY_ALERTS, *_LAST):
-        if name == "post":
-            types |= {f"post.{key}": "string" for key in Post.__struct_fields__}
+        if name in _STRUCTS:
+            struct, kind = _STRUCTS[name]
+            types |= {f"{name}.{key}": kind for key in struct.__struct_fields__}
+        elif name == "polled_at":
+            types[name] = "double"
         elif name in keys:
             types |= {f"{name}.{key}": "double" for key in keys[name]}
         else:
@@ -68,8 +73,8 @@ def _columns(records: Sequence[Prediction], names: Iterable[str]) -> dict[str, l
     for name in names:
         field, _, key = name.partition(".")
         values: list[Any] = [getattr(record, field, None) for record in records]
-        if field == "post":
-            values = [post and getattr(post, key) for post in values]
+        if field in _STRUCTS:
+            values = [struct and getattr(struct, key) for struct in values]
         elif key:
             values = [value.get(key) for value in values]
         columns[name] = list(map(" ".join, values)) if name == "flags" else values

@@ -1,6 +1,6 @@
 """`hawkes models`: the learned models in Redis."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
@@ -11,6 +11,7 @@ from pipeline.forecasting.models.model import UNTRAINED
 from pipeline.infra.redis.connection import connect
 from pipeline.infra.redis.failures import cause
 from pipeline.runtime.storage.learning import LearningTables
+from pipeline.schema.streams import EVENTS
 from pipeline.settings.declared import Settings
 
 
@@ -21,6 +22,32 @@ def learning_tables(settings: Settings) -> Iterator[LearningTables]:
             yield LearningTables(client, settings.prefix)
     except redis.RedisError as error:
         raise UserError(f"Redis failed: {cause(error)}") from None
+
+
+def chosen(tables: LearningTables, streams: Sequence[str] = ()) -> list[LearningTables]:
+    """Return the tables of these streams, or else of all that are in use."""
+    known = {one.stream: one for one in tables.every_stream()}
+    if unknown := [stream for stream in streams if stream not in known]:
+        raise UserError(f"there is no stream {unknown[0]!r}; choose from {', '.join(known)}")
+    return [known[stream] for stream in streams] or tables.streams_in_use()
+
+
+def only(tables: LearningTables, stream: str | None) -> LearningTables:
+    """Return one stream's tables. Its name may be left out while there is no other."""
+    first, *others = found = chosen(tables, [stream] if stream else [])
+    if others:
+        names = ", ".join(one.stream for one in found)
+        raise UserError(f"each stream has its own models; give --stream with one of {names}")
+    return first
+
+
+def for_each(
+    found: Sequence[LearningTables], act: Callable[[LearningTables], str], gap: str
+) -> str:
+    """Join what an action says of each stream, under its name unless it is the main one alone."""
+    if [one.stream for one in found] == [EVENTS]:
+        return act(found[0])
+    return "\n".join(f"Stream {one.stream}:{gap}{act(one)}" for one in found)
 
 
 def describe(tables: LearningTables) -> str:

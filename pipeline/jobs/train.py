@@ -1,7 +1,7 @@
 """Trains a model on a log."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +10,8 @@ from pipeline.connectors.files.log import EventLog
 from pipeline.connectors.files.progress import progress_bar
 from pipeline.connectors.files.report import Rejection, counted
 from pipeline.errors import UserError
-from pipeline.forecasting.learning.lessons import Lesson, learn
-from pipeline.forecasting.learning.sample import Sample
+from pipeline.forecasting.learning.lessons import Lesson, as_one, learn_each
+from pipeline.forecasting.learning.sample import Samples
 from pipeline.forecasting.models.model_file import named, untrained
 from pipeline.jobs.replay import account, outputs
 from pipeline.settings.declared import Settings
@@ -23,35 +23,42 @@ Tell = Callable[[str], None]
 
 
 def train(log: EventLog, settings: Settings, complete: bool, tell: Tell) -> Lesson:
+    """Return one model of all the log's streams, with the figures of the largest one's lesson."""
     config = settings.engine()
-    moments = moments_of(log, config, complete, settings.sample_size, tell)
+    streams = moments_of(log, config, complete, settings.sample_size, tell)
     with progress_bar("Training", None):
-        lesson = learn(moments, config, thorough=True)
-    if lesson is not None:
-        return lesson
-    if not complete or not len(moments):
+        lessons = learn_each(streams, config)
+    if lessons:
+        for stream in sorted(streams.keys() - lessons.keys()):
+            tell(f"The stream {stream} has too few cascades, so it gets no model of its own.")
+        largest = max(lessons.values(), key=lambda one: one.model.cascades)
+        closed = sum(one.closed for one in lessons.values())
+        return largest._replace(model=as_one(lessons, config), closed=closed)
+    if not complete or not (count := _cascades(streams)):
         raise UserError(
             f"fewer than {FEWEST_CASCADES} cascades reached {config.min_events} events "
             "(--min-events), were seen whole, and were followed for some time; give a longer "
             "log, or if its cascades are whole, give --complete"
         )
     tell(f"With fewer than {FEWEST_CASCADES} cascades, it forecasts as the untrained model does.")
-    count = len(np.unique(moments["cascade"]))
     return Lesson(named(untrained(config)._replace(cascades=count)), np.nan, np.nan, count, 0.0)
 
 
 def moments_of(
     log: EventLog, config: EngineConfig, complete: bool, size: int, tell: Tell
-) -> np.ndarray:
-    """Return the moments of a sample of `size` cascades."""
-    engine, sample = Engine(replace(with_training_ages(config), alerts=())), Sample(size)
-    engine.cutoff, started, rejections = sample.cutoff, time.monotonic(), list[Rejection]()
+) -> dict[str, np.ndarray]:
+    """Return the moments of a sample of `size` cascades of each stream."""
+    engine, samples = Engine(replace(with_training_ages(config), alerts=())), Samples(size)
+    engine.cutoff, started, rejections = -np.inf, time.monotonic(), list[Rejection]()
     for output, _ in outputs(engine, log, complete, rejections):
-        for moments in output.moments:
-            sample.add(moments)
-        engine.cutoff = sample.cutoff
-    sample.add(engine.survey(-np.inf))  # The last that is known of the open ones.
-    moments = sample.trim()
-    result = counted(len(np.unique(moments["cascade"])), "cascade") + " to learn from"
+        samples.add(output.moments)
+        engine.cutoffs = samples.cutoffs
+    samples.add(engine.survey(-np.inf))  # The last that is known of the open ones.
+    streams = {stream: sample.trim() for stream, sample in samples.items()}
+    result = counted(_cascades(streams), "cascade") + " to learn from"
     tell(account(engine.counts, rejections, result, time.monotonic() - started))
-    return moments
+    return streams
+
+
+def _cascades(streams: Mapping[str, np.ndarray]) -> int:
+    return sum(len(np.unique(moments["cascade"])) for moments in streams.values())

@@ -1,12 +1,14 @@
 """An engine that learns as it goes, in event time, so that a replay is repeatable."""
 
 import math
+from collections import Counter
 
 import numpy as np
 
 from pipeline.forecasting.learning.lessons import learn, may_replace
-from pipeline.forecasting.learning.sample import Sample
+from pipeline.forecasting.learning.sample import Samples
 from pipeline.forecasting.models.model import Model
+from pipeline.forecasting.models.model_file import with_model
 from pipeline.schema.batches import select
 from pipeline.schema.events import Events
 from pipeline.settings.engine_config import EngineConfig
@@ -26,11 +28,16 @@ class LearningEngine(Engine):
 
     def __init__(self, config: EngineConfig, model: Model, sample_size: int) -> None:
         super().__init__(config, model)
-        self.lessons, self.cutoff = 0, -math.inf
-        self._sample = Sample(sample_size)
-        self._tried = self._seen = self._wait_for_event = 0
+        self.cutoff = -math.inf
+        self._samples, self._tried = Samples(sample_size), Counter[str]()
+        self._lessons = Counter[str]()
+        self._seen = self._wait_for_event = 0
         self._pending: Model | None = None
         self._began = self._surveyed = self._wait_for_time = -math.inf
+
+    @property
+    def lessons(self) -> int:
+        return self._lessons.total()
 
     def process(self, events: Events) -> Output:
         output, start, latest = Output(), 0, np.maximum.accumulate(events.time)
@@ -61,8 +68,8 @@ class LearningEngine(Engine):
         return output
 
     def _kept(self, output: Output) -> Output:
-        while output.moments:
-            self._sample.add(output.moments.pop())
+        self._samples.add(output.moments)
+        output.moments = []
         return output
 
     def _look_back(self) -> None:
@@ -73,23 +80,33 @@ class LearningEngine(Engine):
             self._pending = None
         else:
             self._began = now if self._began == -math.inf else self._began
-            self._sample.add(self.survey(self._surveyed))
-            self._surveyed, self._pending = now, self._lesson()
+            self._samples.add(self.survey(self._surveyed))
+            self._surveyed, self._pending = now, self._relearned()
         if self._pending is not None:
             self._wait_for_time = now + self._config.lateness
         else:  # Both waits grow with the log, which keeps a long or sparse one quick.
             apart = float(np.clip(0.04 * (now - self._began), *_SURVEYS_APART))
             self._wait_for_time, self._wait_for_event = now + apart, int(1.005 * self._seen)
 
-    def _lesson(self) -> Model | None:
-        sample = self._sample
-        if not lesson_is_due(
-            sample.added - self._tried, min(sample.added, 14 * sample.size), self.lessons
-        ):
-            return None
-        lesson, self._tried = learn(sample.trim(), self._config, self._model), sample.added
-        self.cutoff = sample.cutoff
+    def _relearned(self) -> Model | None:
+        """Return the models after the lessons that are due, or None if all stay as they are."""
+        models = self._model
+        for stream in sorted(self._samples):
+            if (model := self._lesson(stream)) is not None:
+                models = with_model(models, stream, model)
+        return None if models is self._model else models
+
+    def _lesson(self, stream: str) -> Model | None:
+        sample, current = self._samples[stream], self.model_of(stream)
+        new, sampled = sample.added - self._tried[stream], min(sample.added, 14 * sample.size)
+        cutoff = self.cutoffs.get(stream, self.cutoff)  # It rises only here, whatever the batches.
+        if lesson_is_due(new, sampled, self._lessons[stream]):
+            lesson = learn(sample.trim(), self._config, current, stream=stream)
+            self._tried[stream], cutoff = sample.added, sample.cutoff
+        else:
+            lesson = None
+        self.cutoffs = {**self.cutoffs, stream: cutoff}
         if lesson is None:
             return None
-        self.lessons += 1
-        return lesson.model if may_replace(lesson.model, self._model, sample.size) else None
+        self._lessons[stream] += 1
+        return lesson.model if may_replace(lesson.model, current, sample.size) else None

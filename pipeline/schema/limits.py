@@ -142,4 +142,8 @@ def _screen_polls(events: Events) -> tuple[Events, Faults]:
         cause = "a count makes this a poll, which needs root_time, the time of its post"
         faults = dict.fromkeys(np.flatnonzero(undated & ~is_event).tolist(), cause)
         events = events.having(count=np.where(undated, np.nan, counts))
+    if "reactions_only" in events.optional:
+        empty = np.isnan([events.numbers(name) for name in ("count", *REACTIONS)]).all(axis=0)
+        cause = f"a poll of reactions needs one of {', '.join(REACTIONS)}"
+        faults |= dict.fromkeys(np.flatnonzero(empty & events.polls).tolist(), cause)
     return events, faults

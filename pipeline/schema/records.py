@@ -25,12 +25,23 @@ FLAGS = {
     "It is also flagged `partial`",
     "no-forecast": "Only in the alert of a rule that fires [at the post itself](rules.md#at-once). "
     "Nothing was forecast: the sizes are 1, and the other numbers are 0 or left out",
+    "stale": "The post is [polled](counts.md), and its count was last seen before half of its "
+    "present age. It may since have grown unseen",
 }
 """Each flag that a prediction may carry, with its meaning."""
 
 
 def _means(text: str) -> Meta:
     return Meta(description=text)
+
+
+class Reactions(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """A post's other totals, as last polled."""
+
+    likes: int | None = None
+    replies: int | None = None
+    quotes: int | None = None
+    views: int | None = None
 
 
 class Prediction(msgspec.Struct, gc=False, omit_defaults=True):
@@ -44,7 +55,9 @@ class Prediction(msgspec.Struct, gc=False, omit_defaults=True):
     cascade_id: Annotated[str, _means("The cascade's id, as in its events")]
     time: Annotated[float, _means("The moment that the record describes, in epoch seconds")]
     age: Annotated[float, _means("Seconds from the original to that moment")]
-    observed: Annotated[int, _means("Events up to then, the original included")]
+    observed: Annotated[
+        int, _means("Events up to then, the original included; or a polled post's latest count")
+    ]
     intensity: Annotated[float, _means("Events per second")]
     n_star: Annotated[float, _means("The branching factor")]
     n_star_low: Annotated[float, _means("The low end of its 80% interval")]
@@ -96,6 +109,17 @@ class Prediction(msgspec.Struct, gc=False, omit_defaults=True):
             "the events, so that the forecast raises no alert. Otherwise it is absent"
         ),
     ] = False
+    platform: Annotated[
+        str | None, _means("The [platform](counts.md#several-platforms) that the id names, if any")
+    ] = None
+    polled_at: Annotated[
+        float | None,
+        _means("Only for a post that is forecast from [polls](counts.md): the time of the latest"),
+    ] = None
+    reactions: Annotated[
+        Reactions | None,
+        _means("The `likes`, `replies`, `quotes` and `views` that polls had given, if any"),
+    ] = None
 
 
 class Alert(Prediction, gc=False, kw_only=True):

@@ -9,6 +9,7 @@ from pipeline.errors import UserError
 from pipeline.rules.limits import check_rules
 from pipeline.rules.parsing import DEFAULT_RULES, STARTER_RULE, Rule, parse_rules
 from pipeline.schema.durations import name_duration, parse_duration
+from pipeline.schema.streams import PLATFORMS
 from pipeline.settings import parsers
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.settings.receivers import KINDS
@@ -272,6 +273,11 @@ class Settings:
         parsers.watchlist_table,
         'Named lists of words and accounts, as JSON: {"brands": ["acme"]}.',
     )
+    platforms: tuple[str, ...] = _setting(
+        ",".join(PLATFORMS),
+        parsers.platform_names,
+        "Ids that start with one of these and a colon get a model and tops of their own.",
+    )
     keep_text: bool = _setting("on", parsers.switch, "Keep the words, authors and links of posts.")
     model: str = _setting("", str, "A model file from `hawkes train`. Workers then do not learn.")
     learn: bool = _setting("on", parsers.switch, "Learn from the stream as it goes.")
@@ -297,7 +303,7 @@ class Settings:
 
 
 ENGINE = ("checkpoints", "horizon", "lateness", "min_events", "kernel", "remember_closed")
-FORECASTS = ("ahead", "sizes", "alerts", "watchlists", "keep_text", "model")
+FORECASTS = ("ahead", "sizes", "alerts", "watchlists", "platforms", "keep_text", "model")
 LEARNING = ("learn", "sample_size", "retrain_every")
 HTTP = ("host", "token", "no_token")
 _PROBES = ("metrics_port", "stuck_after", "log_format", *HTTP)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from pipeline.rules.parsing import DEFAULT_RULES, Rule, parse_rules
+from pipeline.schema.streams import PLATFORMS
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,4 +24,5 @@ class EngineConfig:
     sizes: tuple[int, ...] = field(default=(100, 1000, 10000), compare=False)
     alerts: tuple[Rule, ...] = field(default=parse_rules(DEFAULT_RULES), compare=False)
     watchlists: dict[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
+    platforms: tuple[str, ...] = field(default=PLATFORMS, compare=False)
     keep_text: bool = field(default=True, compare=False)

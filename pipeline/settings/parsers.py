@@ -188,3 +188,11 @@ def prefix(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", text):
         raise ValueError(f"{text!r} may hold only letters, digits, dots, dashes and underscores")
     return text
+
+
+def platform_names(text: str) -> tuple[str, ...]:
+    names = tuple(name.strip() for name in text.split(",") if name.strip())
+    for name in names:
+        if not re.fullmatch(r"[a-z][a-z0-9_-]{0,29}", name):
+            raise ValueError(f"{name!r} is not a platform's name, such as reddit, in lower case")
+    return names

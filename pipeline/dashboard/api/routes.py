@@ -115,6 +115,8 @@ async def _events(request: web.Request) -> web.Response:
     state, cascade_id = request.app[STATE], _cascade_id(request)
     if (record := (await state.call(state.cascades.latest, [cascade_id])).get(cascade_id)) is None:
         raise refusal(web.HTTPNotFound, "no forecast for this cascade")
+    if record.polled_at is not None:
+        raise refusal(web.HTTPNotFound, "this post is known by polls of its count, not by events")
     try:
         found = None if record.kind == "final" else await state.describe_events(record)
     except UserError as error:

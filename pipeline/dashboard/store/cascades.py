@@ -59,11 +59,12 @@ class StoredCascade(NamedTuple):
 
 
 class StoredPast(NamedTuple):
-    """A cascade's post as JSON, and its packed past forecasts."""
+    """A cascade's post and latest record as JSON, and its packed past forecasts."""
 
     cascade_id: str
     post: bytes | None
     past: bytes
+    latest: bytes = b"{}"
 
 
 class CascadeStore:
@@ -151,7 +152,7 @@ class CascadeStore:
                 continue
             if record.kind == "final":
                 state[slot] = float(CLOSED)
-                self.accuracy.score(past_forecasts.in_order(past), record.observed)
+                self.accuracy.score(past_forecasts.in_order(past), max(record.observed, 1))
             elif (record.time, record.observed) < (time[slot], observed[slot]):
                 continue
             # A moving average, with the new events spread evenly since the last record.
@@ -262,7 +263,7 @@ class CascadeStore:
     def pasts_from(self, slot: int) -> tuple[list[StoredPast], int]:
         """Return a page of the cascades from this slot on, and the slot to go on from."""
         tables = "cascades LEFT JOIN posts USING (slot) WHERE slot >= ? ORDER BY slot LIMIT ?"
-        query = f"SELECT slot, id, post, trail FROM {tables}"
+        query = f"SELECT slot, id, post, trail, latest FROM {tables}"
         rows = self._database.run(query, (slot, _READ_AT_ONCE)).fetchall()
         return [StoredPast(*row[1:]) for row in rows], rows[-1][0] + 1 if rows else slot
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import msgspec
 
+from pipeline.schema.event_fields import MAX_COUNT
 from pipeline.schema.posts import Post, as_post
 from pipeline.schema.records import SCHEMA, Prediction
 
@@ -29,7 +30,7 @@ def is_sound(record: Prediction) -> bool:
     """Say whether a record has this release's schema, and numbers that fit the columns."""
     return (
         record.schema == SCHEMA
-        and 0 < record.observed < 2**32
+        and (record.polled_at is None) <= record.observed <= 2 * MAX_COUNT
         and abs(record.time) < 1e12
         and 0 <= record.age < 1e12
         and 0 <= record.final_size < 1e30

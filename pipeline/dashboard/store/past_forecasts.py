@@ -35,7 +35,8 @@ def model_key(name: str) -> int:
 def as_points(records: Sequence[Prediction]) -> np.ndarray:
     rows = [
         (
-            *(r.time, r.age, r.observed, r.intensity, r.n_star, r.n_star_low, r.n_star_high),
+            *(r.time, r.age, min(r.observed, 2**32 - 1)),
+            *(r.intensity, r.n_star, r.n_star_low, r.n_star_high),
             *(r.final_size, r.final_size_low, r.final_size_high),
             *(_KIND_NUMBERS[r.kind], model_key(r.model)),
         )

@@ -193,7 +193,7 @@ def score_rule(
     cascades, place_of = list(truth.values()), {name: n for n, name in enumerate(truth)}
 
     def ages_at(places: Integers, counts: Integers) -> Floats:
-        return np.array([cascades[p].ages[n - 1] for p, n in zip(places, counts, strict=True)])
+        return np.array([cascades[p].age_at(n) for p, n in zip(places, counts, strict=True)])
 
     starts, sizes = np.array([e.start for e in cascades]), np.array([e.size for e in cascades])
     outcomes = CascadeEnds(starts, sizes, np.ones(len(sizes), bool), ages_at)

@@ -9,10 +9,9 @@ from xxhash import xxh3_64_intdigest
 
 from pipeline.connectors.files.log import EventLog
 from pipeline.connectors.files.progress import progress_bar
-from pipeline.forecasting.learning.lessons import learn
-from pipeline.forecasting.learning.sample import Sample
+from pipeline.forecasting.learning.lessons import as_one, learn_each
+from pipeline.forecasting.learning.sample import Samples
 from pipeline.forecasting.models.model import Model
-from pipeline.forecasting.models.model_file import untrained
 from pipeline.runtime.in_process import LaterStages, Results
 from pipeline.schema.batches import select
 from pipeline.schema.records import Alert, Prediction
@@ -56,7 +55,7 @@ def assign_folds(ids: Iterable[str], folds: int) -> dict[str, int]:
 
 
 def fold_models(
-    moments: np.ndarray,
+    streams: Mapping[str, np.ndarray],
     examples: Sequence[Example],
     fold_of: Mapping[str, int],
     config: EngineConfig,
@@ -69,10 +68,12 @@ def fold_models(
     models = []
     with progress_bar("Training", folds.max() + 1) as show:
         for fold in range(folds.max() + 1):
-            sample = Sample(sample_size)
-            sample.add(moments[np.isin(moments["cascade"], names[folds != fold])])
-            lesson = learn(sample.trim(), config, thorough=True, hawkes_features=hawkes_features)
-            models.append(lesson.model if lesson else untrained(config))
+            samples, others = Samples(sample_size), names[folds != fold]
+            samples.add(
+                (name, own[np.isin(own["cascade"], others)]) for name, own in streams.items()
+            )
+            kept = {name: sample.trim() for name, sample in samples.items()}
+            models.append(as_one(learn_each(kept, config, hawkes_features), config))
             show(fold + 1)
     return models
 

@@ -56,11 +56,14 @@ def score_checkpoint(
     examples = [truth[name] for name in ids]
     sizes = np.array([example.size for example in examples], float)
     scores = [_score_ours(m, [found[m][name] for name in ids], examples) for m in found]
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
-        for method, forecast in (("tutorial", tutorial), ("SEISMIC", seismic)):
-            columns = zip(*((e.ages, e.followers, age) for e in examples), strict=True)
-            scores.append(_score(method, np.array([*threads.map(forecast, *columns)]), sizes))
-    counts = np.array([example.count_at(np.array([age]))[0] for example in examples])
+    counts = np.array([example.count_at(np.array([age]))[0] for example in examples]).clip(1)
+    if any(example.counts is not None for example in examples):  # The published ones need events.
+        scores.append(_score("the count", counts, sizes))
+    else:
+        with ThreadPoolExecutor(os.cpu_count()) as threads:
+            for method, forecast in (("tutorial", tutorial), ("SEISMIC", seismic)):
+                columns = zip(*((e.ages, e.followers, age) for e in examples), strict=True)
+                scores.append(_score(method, np.array([*threads.map(forecast, *columns)]), sizes))
     scores.append(_score("median size", np.maximum(medians(examples, sizes, age), counts), sizes))
     scores.append(
         _score("median multiplier", counts * medians(examples, sizes / counts, age), sizes)
@@ -115,7 +118,7 @@ def _score_ours(method: str, records: list[Prediction], examples: list[Example])
     score.width = float(np.median((high - low) / sizes))
     for label in records[0].size_in:
         then = np.array([records[0].age + parse_duration(label)])
-        counts = np.concatenate([example.count_at(then) for example in examples])
+        counts = np.concatenate([example.count_at(then) for example in examples]).clip(1)
         guess = np.array([record.size_in[label] for record in records])
         score.ahead[label] = float(np.median(np.abs(guess - counts) / counts))
     return score

@@ -28,7 +28,7 @@ def as_moments(entries: Sequence[bytes], config: EngineConfig, model: Model) -> 
     engine = Engine(replace(with_training_ages(config), alerts=()), model)
     engine.cutoff = -math.inf
     outputs = engine.process(in_time_order(events)), engine.end(complete=True)
-    moments = np.concatenate([part for output in outputs for part in output.moments])
+    moments = np.concatenate([part for output in outputs for _, part in output.moments])
 
     # A large cascade was stored only up to some age, and then with its size.
     known = identities(text_keys(ids), np.array(starts, float))

@@ -10,6 +10,7 @@ import numpy as np
 
 from hawkes_core.internal import KERNELS, TYPICAL_C, TYPICAL_THETA, Floats, share_ahead
 from pipeline.forecasting.models.features import LOG_THETA, within_horizon
+from pipeline.forecasting.models.model import centre_offsets
 from pipeline.stages.cascades.moments import mixed, uniform
 from pipeline.stages.cascades.state import FINAL_KIND, RUNNING_KIND
 
@@ -22,8 +23,8 @@ class Outcomes:
     """What followed the rows to learn from. In `moments`, open cascades' latest rows come last."""
 
     moments: np.ndarray
-    log_share: Floats
-    """Each moment has the log of the share of its events to come that precede the horizon."""
+    offsets: Floats
+    """Each moment has what is added to a correction's centre."""
     latest: np.ndarray
     """Each row to learn from has its cascade's latest row here, or -1 if that has closed."""
     gained: Floats
@@ -51,7 +52,9 @@ class Outcomes:
         return (shift[:, None] + np.arange(DRAWS) / DRAWS) % 1.0
 
 
-def outcomes(moments: np.ndarray, kernel: str, horizon: float, most: int) -> Outcomes:
+def outcomes(
+    moments: np.ndarray, kernel: str, horizon: float, most: int, polled: bool = False
+) -> Outcomes:
     """Return what followed tidy moments, for about `most` of them picked by chance."""
     cascades, ages = moments["cascade"], moments["age"]
     group = np.cumsum(np.diff(cascades, prepend=cascades[:1]) != 0)
@@ -84,7 +87,7 @@ def outcomes(moments: np.ndarray, kernel: str, horizon: float, most: int) -> Out
     order, counts = np.r_[rows, open_rows], moments["observed"].astype(float)
     return Outcomes(
         moments[order],
-        np.log(share[order]),
+        centre_offsets(moments["x"][order], ages[order], horizon, polled),
         index,
         np.maximum(counts[latest] - counts[rows], 0.0),
         maturity,

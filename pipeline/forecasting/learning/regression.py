@@ -83,7 +83,7 @@ class _Regression:
         rows, self.design = known.moments[:n], basis.design[:n]
         self.weights = _ROW * weights * np.sqrt(np.minimum(_YOUNG / (rows["age"] + 1), 1.0))
         self.coefficients = np.zeros((len(OUTPUTS), self.design.shape[1]))
-        self.first_centres = (basis.offsets[:, CENTRE] + known.log_share)[:n]
+        self.first_centres = (basis.offsets[:, CENTRE] + known.offsets)[:n]
         self._log_count, self._penalty = np.log(rows["observed"]), np.ones(self.design.shape[1])
         # Each fold is a stretch of time, so that what holds only for a while earns no trust.
         folds = known.cascade * _FOLDS // known.cascades
@@ -103,7 +103,7 @@ class _Regression:
         known, n = self.known, len(self.known)
         changes = dot(self.basis.design, self.coefficients.T)
         out = self.basis.offsets + changes
-        centres = out[:, CENTRE] + known.log_share
+        centres = out[:, CENTRE] + known.offsets
         below, above = spreads(out)
         latest, scores = known.latest, self._ahead
         doubted = (centres - (1 - self._belief) * changes[:, CENTRE])[latest, None]

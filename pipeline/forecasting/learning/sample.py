@@ -1,11 +1,12 @@
 """A bounded sample of moments: those of the cascades with the highest priority."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from hawkes_core.internal import Floats
-from pipeline.stages.cascades.moments import NO_MOMENTS, priority_of
+from pipeline.stages.cascades.moments import NO_MOMENTS, Moments, priority_of
 
 
 class Sample:
@@ -46,3 +47,18 @@ def by_cascade(moments: np.ndarray) -> tuple[np.ndarray, Floats]:
     """Return where each cascade begins in tidy moments, and its highest priority."""
     firsts = np.unique(moments["cascade"], return_index=True)[1]
     return firsts, np.maximum.reduceat(priority_of(moments), firsts) if len(firsts) else np.zeros(0)
+
+
+class Samples(dict[str, Sample]):
+    """A sample for each stream, so that a busy one crowds no other out."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def add(self, found: Iterable[Moments]) -> None:
+        for stream, moments in found:
+            self.setdefault(stream, Sample(self.size)).add(moments)
+
+    @property
+    def cutoffs(self) -> dict[str, float]:
+        return {stream: sample.cutoff for stream, sample in self.items()}

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from hawkes_core.internal import LEVELS, SCORES, Floats, compiled, vector_exp, vectorised
+from hawkes_core.internal import HIGH, LEVELS, LOW, SCORES, Floats, compiled, vector_exp, vectorised
 
 QUANTILES = tuple(f"quantile.{level:g}" for level in LEVELS)
 """These private columns of forecasts hold the quantiles of the log of the events to come."""
@@ -58,3 +58,14 @@ def chance_of(quantiles: Floats, more: Floats) -> Floats:
             chance = min(0.5 * math.erfc(score / math.sqrt(2.0)), _SUREST)
             chances[row] = np.floor(1000.0 * chance + 0.5) / 1000.0
     return chances
+
+
+def high_end(quantiles: Floats, fewest: Floats) -> Floats:
+    """Return the log of the events to come that ends an 80% interval which starts at `fewest`.
+
+    Many a polled count has risen for the last time. An interval that starts at no further event
+    then misses nothing below, so it may miss up to a fifth above.
+    """
+    missed_below = np.minimum(1 - chance_of(quantiles, fewest), LEVELS[LOW])
+    along = missed_below / LEVELS[LOW]
+    return np.asarray((1 - along) * quantiles[:, HIGH - 1] + along * quantiles[:, HIGH])

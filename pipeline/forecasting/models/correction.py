@@ -9,7 +9,7 @@ from pipeline.forecasting.models.features import JUST_HEARD
 from pipeline.forecasting.models.surfaces import Surface, on_surface
 
 CENTRE, BELOW, ABOVE, PACE = OUTPUTS = range(4)
-MOST_LOG_REST = 23.0  # Ten billion events.
+MOST_LOG_REST = 30.0  # Ten times the highest count that a poll may give.
 _LOG_SPREADS = (-3.5, 1.0)
 
 
@@ -23,13 +23,13 @@ class Correction(NamedTuple):
     pace_slope: float
     """This multiplies the log odds that an event to come falls within a given span."""
 
-    def forecast(self, x: Floats, log_share: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        """Return log quantiles and paced shares. `log_share` is the share before the horizon."""
+    def forecast(self, x: Floats, offsets: Floats, shares: Floats) -> tuple[Floats, Floats]:
+        """Return log quantiles and paced shares. `offsets` are added to the centres."""
         out = on_surface(self.surface, x)
         knots = self.knots[x[:, JUST_HEARD].astype(int)]
         distances = knots * np.where(knots < 0, *spreads(out))
         odds = self.pace_slope * log_odds(shares) + out[:, PACE, None]
-        return (out[:, CENTRE] + log_share)[:, None] + distances, paced(shares, odds)
+        return (out[:, CENTRE] + offsets)[:, None] + distances, paced(shares, odds)
 
 
 def spreads(out: Floats) -> tuple[Floats, Floats]:

@@ -1,11 +1,13 @@
 """A model: the priors of the Hawkes fit, and a layer that corrects its forecast."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from hawkes_core.internal import KERNELS, Floats, Priors, log_quantiles, remaining_rate, share_ahead
 from pipeline.forecasting.models.correction import MOST_LOG_REST, Correction
+from pipeline.forecasting.models.count_features import count_features, fit_centres
 from pipeline.forecasting.models.features import features, within_horizon
 from pipeline.forecasting.models.first_format import Layer
 
@@ -30,11 +32,24 @@ class Model(NamedTuple):
     cascades: int = 0
     """The model was trained on this many cascades."""
     layer: Correction | Layer | None = None
+    polled: bool = False
+    """Whether it forecasts from polled counts, and not from events."""
+    others: Mapping[str, "Model"] = {}
+    """The main stream's model holds those of the other streams. See `model_file.model_for`."""
+    lends: bool = True
+    """Whether a platform with no model of its own uses that of the ids that name no platform."""
 
     @property
     def version(self) -> int:
         """Return the version of the format in which the model is stored."""
+        if self.others or self.polled:
+            return 3
         return 2 if isinstance(self.layer, Correction) else 1
+
+    @property
+    def all_cascades(self) -> int:
+        """Return how many cascades it and its others were trained on."""
+        return self.cascades + sum(one.cascades for one in self.others.values())
 
     @property
     def trust(self) -> float:
@@ -44,6 +59,8 @@ class Model(NamedTuple):
         return self.cascades**2 / (self.cascades**2 + _HALF_TRUSTED**2)
 
     def features(self, readings: np.ndarray, times: Floats) -> Floats:
+        if self.polled:
+            return count_features(readings, times, self.horizon)
         return features(readings, times, KERNELS[self.kernel], self.horizon)
 
     def forecast(self, readings: np.ndarray, times: Floats, ahead: Floats) -> Forecast:
@@ -51,11 +68,17 @@ class Model(NamedTuple):
         kernel, layer, x = KERNELS[self.kernel], self.layer, None
         shares = share_ahead(readings["age"], readings["theta"], kernel, self.horizon, ahead)
         if isinstance(layer, Correction):
-            x, share = self.features(readings, times), within_horizon(readings["age"], self.horizon)
-            quantiles, shares = layer.forecast(x, np.log(share), shares)
+            x = self.features(readings, times)
+            offsets = centre_offsets(x, readings["age"], self.horizon, self.polled)
+            quantiles, shares = layer.forecast(x, offsets, shares)
         elif layer is None:
             quantiles = log_quantiles(*remaining_rate(readings, kernel, self.horizon))
         else:
             rest, sd = remaining_rate(readings, kernel, self.horizon)
             quantiles, shares = layer.forecast(readings, times, rest, sd, shares)
         return Forecast(np.minimum(quantiles, MOST_LOG_REST), shares, x)
+
+
+def centre_offsets(x: Floats, ages: Floats, horizon: float, polled: bool) -> Floats:
+    """Return what is added to a correction's centre, to give the log of the events to come."""
+    return fit_centres(x) if polled else np.log(within_horizon(ages, horizon))

@@ -17,33 +17,69 @@ from pipeline.forecasting.models.first_format import SPLITS, SPREAD_INPUTS, Laye
 from pipeline.forecasting.models.model import UNTRAINED, Model
 from pipeline.forecasting.models.surfaces import Surface
 from pipeline.schema.durations import name_duration
+from pipeline.schema.streams import EVENTS, POLLS, is_polled, stream_name
 from pipeline.settings.engine_config import EngineConfig
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
+"""Version 1 had another kind of layer. Version 2 is still written for a model of events alone."""
 _FORMAT = "hawkes-stream model"
 _MOST_BYTES = 64 * 2**20  # A hundred times a model's size.
 
 
-def untrained(config: EngineConfig) -> Model:
+def untrained(config: EngineConfig, stream: str = EVENTS) -> Model:
     """Return the model that needs no training, whose correction was fitted on public data."""
     priors = default_priors(KERNELS[config.kernel])
-    return Model(UNTRAINED, config.kernel, config.horizon, priors, 0, _shipped(config.kernel))
+    layer = _shipped(f"{config.kernel} {POLLS}" if (polled := is_polled(stream)) else config.kernel)
+    return Model(UNTRAINED, config.kernel, config.horizon, priors, 0, layer, polled)
+
+
+def model_for(models: Model, stream: str, config: EngineConfig) -> Model:
+    """Return the model that forecasts a stream, out of the main stream's and its `others`."""
+    unnamed = stream_name(None, is_polled(stream))
+    for name in (stream, unnamed)[: 1 + models.lends]:
+        if name in models.others:
+            return models.others[name]
+        # A model that was trained on other streams alone knows nothing of the main one.
+        if name == EVENTS and (models.cascades or not models.others):
+            return models._replace(others={})
+    return untrained(config, stream)._replace(priors=models.priors)
+
+
+def with_model(models: Model, stream: str, model: Model) -> Model:
+    """Return the models with one stream's replaced by one that was learned on that stream."""
+    if stream == EVENTS:
+        return model._replace(others=models.others, lends=False)
+    return models._replace(others={**models.others, stream: model}, lends=False)
 
 
 @functools.cache
-def _shipped(kernel: str) -> Correction:
+def _shipped(name: str) -> Correction:
     stored = msgspec.json.decode(files(__package__).joinpath("untrained.json").read_bytes())
-    return _correction(stored[kernel])
+    return _correction(stored[name])
 
 
 def named(model: Model) -> Model:
-    """Return the model with the checksum of its content as its name."""
-    content = msgspec.json.encode(plain(model._replace(name="")))
-    return model._replace(name=f"learned-{xxh3_64_hexdigest(content)[:12]}")
+    """Return the model, and its others, with the checksum of its content as their name."""
+    content = msgspec.json.encode(_stored(_renamed(model, "")))
+    return _renamed(model, f"learned-{xxh3_64_hexdigest(content)[:12]}")._replace(lends=True)
+
+
+def _renamed(model: Model, name: str) -> Model:
+    others = {stream: one._replace(name=name) for stream, one in sorted(model.others.items())}
+    return model._replace(name=name, others=others)
+
+
+def _stored(model: Model) -> dict[str, Any]:
+    fields: dict[str, Any] = plain(model._replace(others={}))
+    del fields["polled"], fields["others"], fields["lends"]
+    if model.version >= 3:
+        others = {stream: _stored(one) for stream, one in model.others.items()}
+        fields |= {"polled": model.polled, "others": others}
+    return fields
 
 
 def encode_model(model: Model) -> bytes:
-    return msgspec.json.encode({"format": _FORMAT, "version": model.version, **plain(model)})
+    return msgspec.json.encode({"format": _FORMAT, "version": model.version, **_stored(model)})
 
 
 def load_model(path: str, config: EngineConfig) -> Model:
@@ -76,10 +112,17 @@ def _decoded(data: bytes, where: str) -> Model:
                 f"the model {where} has format version {stored['version']}, and this release "
                 f"reads up to {MODEL_VERSION}; upgrade hawkes-stream"
             )
-        model = _model(stored)
-        if named(model).name != model.name:
+        model = _model(stored, stored["version"])
+        if (model := named(model)).name != stored["name"]:
             raise ValueError("its checksum does not match")
-    except (ValueError, TypeError, KeyError, RecursionError, OverflowError) as error:
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        RecursionError,
+        OverflowError,
+    ) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise UserError(f"the model {where} is damaged ({cause}); copy or train it again") from None
     return model
@@ -104,14 +147,18 @@ def plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
-def _model(stored: Any) -> Model:
+def _model(stored: Any, version: int) -> Model:
     priors = Priors(*(float(stored["priors"][name]) for name in Priors._fields))
     if min(*priors[1:10:2], priors.log_mark_sd) <= 0:
         raise ValueError("a prior has no width")
-    read = _correction if stored["version"] > 1 else _layer
+    read = _correction if version > 1 else _layer
     layer = None if stored["layer"] is None else read(stored["layer"])
     kernel, horizon = str(stored["kernel"]), float(stored["horizon"])
-    return Model(stored["name"], kernel, horizon, priors, int(stored["cascades"]), layer)
+    others = {name: _model(one, version) for name, one in dict(stored.get("others", {})).items()}
+    if any(one.polled != is_polled(name) for name, one in others.items()):
+        raise ValueError("a stream has another's model")
+    own = int(stored["cascades"]), layer, bool(stored.get("polled")), others
+    return Model(stored["name"], kernel, horizon, priors, *own)
 
 
 def _correction(stored: Any) -> Correction:

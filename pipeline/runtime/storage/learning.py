@@ -13,6 +13,7 @@ from hawkes_core.internal import Floats
 from pipeline.errors import UserError
 from pipeline.forecasting.models.model import UNTRAINED
 from pipeline.schema.durations import rough_duration
+from pipeline.schema.streams import EVENTS
 from pipeline.stages.cascades.moments import MOMENT
 
 LAYOUT = 2
@@ -107,16 +108,32 @@ class Status(NamedTuple):
 
 
 class LearningTables:
-    """Every method blocks, and may be called again after a failure."""
+    """One stream's tables. Every method blocks, and may be called again after a failure."""
 
-    def __init__(self, client: redis.Redis, prefix: str) -> None:
+    def __init__(self, client: redis.Redis, prefix: str, stream: str = EVENTS) -> None:
         self._client: Any = client
-        self._tag = f"{{{prefix}:learning}}"
+        self._prefix, self.stream = prefix, stream
+        self._streams = f"{{{prefix}:learning}}:streams"
+        self._tag = f"{{{prefix}:learning}}" + f":{stream}" * (stream != EVENTS)
         self._meta, self._ranks, self._moments, self._models, self._history = (
             f"{self._tag}:{name}" for name in ("meta", "ranks", "moments", "models", "history")
         )
         self._first = f"{self._tag}:priorities", f"{self._tag}:examples"
         self._offer, self._promote = map(self._client.register_script, (_OFFER, _PROMOTE))
+
+    def of(self, stream: str) -> "LearningTables":
+        return LearningTables(self._client, self._prefix, stream)
+
+    def every_stream(self) -> list["LearningTables"]:
+        """Return the main stream's tables, and then those of each other that has been sampled."""
+        others = sorted(name.decode() for name in self._client.hgetall(self._streams))
+        return [self.of(stream) for stream in (EVENTS, *others)]
+
+    def streams_in_use(self) -> list["LearningTables"]:
+        """Return `every_stream`, less a main one that is empty beside others."""
+        main, *others = self.every_stream()
+        status = main.status()
+        return [main, *others] if status.cascades or status.lessons or not others else others
 
     def status(self) -> Status:
         meta = self._client.hgetall(self._meta)
@@ -143,6 +160,8 @@ class LearningTables:
         `firsts` says where each cascade begins in `moments`.
         """
         data, least = moments.tobytes(), None
+        if self.stream != EVENTS:
+            self._client.hset(self._streams, self.stream, LAYOUT)
         names = moments["cascade"][firsts].tolist()
         ends = pairwise((MOMENT.itemsize * np.append(firsts, len(moments))).tolist())
         items = list(zip(names, ranks.tolist(), (data[a:b] for a, b in ends), strict=True))

@@ -21,6 +21,7 @@ from pipeline.stages.cascades.posts.store import named_reposters
 from pipeline.stages.cascades.state import EVENT, ROOT_FIELDS
 from pipeline.stages.cascades.storing import compact
 from pipeline.stages.cascades.storing.header import STATE_VERSION, Header
+from pipeline.stages.cascades.tallies import HIGHEST
 from pipeline.stages.stored import damaged
 
 
@@ -64,13 +65,17 @@ class StateReader:
         return [self._standing(number) for number in range(self._partitions())]
 
     def learning(self) -> dict[str, Any]:
-        """How far learning has come."""
+        """How far learning has come in each of the `streams`, and at the top level in the first."""
         self._partitions()
-        tables = LearningTables(self._client, self._settings.prefix)
-        status = tables.status()
-        note = next((one for one in tables.history() if one.name == status.current), None)
-        own = {"model": status.current, "held": status.held, "lessons": status.lessons}
-        return own | {"sampled": status.cascades, "lesson": note}
+        streams = []
+        for tables in LearningTables(self._client, self._settings.prefix).streams_in_use():
+            status = tables.status()
+            note = next((one for one in tables.history() if one.name == status.current), None)
+            own = {"model": status.current, "held": status.held, "lessons": status.lessons}
+            streams.append(
+                own | {"sampled": status.cascades, "lesson": note, "stream": tables.stream}
+            )
+        return streams[0] | {"streams": streams}
 
     def client(self) -> Any:
         """Return the connection to Redis, which is made at the first call."""
@@ -103,6 +108,8 @@ class StateReader:
                 raise damaged("a cascade's row or history") from None
             named = named_reposters(partial(self._client.hget, f"{tag}:notes"), cascade_id)
             names = {(time, -minus): name for minus, time, name in named}
+            if len(tallies := np.flatnonzero(events["followers"] <= HIGHEST)):
+                events, total = np.delete(events, tallies), total - len(tallies)
             found = _with_original(events, root, rebuilt, total)
             return found._replace(names=names)
         return None

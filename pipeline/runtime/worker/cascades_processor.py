@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import msgspec
-import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from pipeline.infra.kafka.topics import EVENTS, FORECASTS, PREDICTIONS, topic_name
@@ -28,6 +27,7 @@ from pipeline.schema.messages import BadMessage, Control, encode_control
 from pipeline.schema.scanning import decode_spans
 from pipeline.schema.source_reports import after_reports
 from pipeline.stages.cascades.engine import Engine
+from pipeline.stages.cascades.moments import Moments
 from pipeline.stages.cascades.results import Output
 from pipeline.stages.stored import Changes, State
 
@@ -72,7 +72,7 @@ class CascadesProcessor:
             self._rules = rules
             engine.serve(rules.rules)
         engine.use(learner.model)
-        engine.cutoff = learner.cutoff
+        engine.cutoff, engine.cutoffs = learner.cutoff, learner.cutoffs
         before, refits, moved = engine.counts, engine.refits, outcome.bookmark.moved
         whole, sender = Output(), self._sender(outcome)
         started, reached = time.perf_counter(), batch.end
@@ -94,7 +94,8 @@ class CascadesProcessor:
         seconds, refits = time.perf_counter() - started, engine.refits - refits
         self._post(whole, batch, outcome)
         sender.send((batch.start, reached), whole.announced, list(map(str.encode, engine.deleted)))
-        moments, after = list(filter(len, [*whole.moments, *self._survey()])), engine.counts
+        moments = [found for found in (*whole.moments, *self._survey()) if len(found[1])]
+        after = engine.counts
         if moments:  # Before the commit, so that a crash offers them again and loses none.
             outcome.before_commit = lambda: learner.offer(moments)
         outcome.after_commit = lambda: metrics.note_events(
@@ -185,7 +186,7 @@ class CascadesProcessor:
                 cause = "it was sent to the wrong partition, and its cascade has closed"
                 outcome.refuse(self._topic, batch, offset, cause, original)
 
-    def _survey(self) -> list[np.ndarray]:
+    def _survey(self) -> list[Moments]:
         """Return moments of the open cascades, if that is due."""
         last, now, began = self._surveyed, self.engine.clock, time.monotonic()
         due = abs(now - last) > _SURVEY_EVERY and began > self._next_survey
@@ -193,7 +194,7 @@ class CascadesProcessor:
             return []
         moments = self.engine.survey(last)
         self._surveyed, self._next_survey = now, began + (time.monotonic() - began) / _SURVEY_SHARE
-        return [moments]
+        return moments
 
 
 class _Originals(Sequence[bytes]):

@@ -14,7 +14,7 @@ from pipeline.settings.engine_config import EngineConfig
 
 def stored_model(tables: LearningTables, name: str, config: EngineConfig) -> Model:
     if name == UNTRAINED:
-        return untrained(config)
+        return untrained(config, tables.stream)
     if (data := tables.model(name)) is None:
         raise UserError(f"Redis holds no model {name!r}; `hawkes models list` shows what it does")
     return decode_model(data, f"{name} in Redis", config)
@@ -39,7 +39,8 @@ def retrain(tables: LearningTables, config: EngineConfig, sample_size: int) -> s
         offer(tables, as_moments(entries, config, current), config, sample_size)
     status, moments = tables.status(), tidy(*tables.sample(_made_with(config)))
     # Once the sample is large, lessons are rare enough to take their time.
-    lesson = learn(moments, config, current, thorough=len(moments) > 8 * sample_size)
+    thorough = len(moments) > 8 * sample_size
+    lesson = learn(moments, config, current, thorough, stream=tables.stream)
     if lesson is None or not may_replace(lesson.model, current, sample_size):
         outcome = f"Kept {current.name}: too few cascades have been followed for long enough."
     elif lesson.model.name == current.name:

@@ -50,12 +50,14 @@ class UsualSizes:
         self._streams = StoredTable(StreamSizes, stored, _STREAM)
 
     def note(
-        self, author: str, posted: float, size: float, before: CountedSize | None
+        self, author: str, posted: float, size: float, before: CountedSize | None, of: str = ""
     ) -> tuple[float, CountedSize]:
         """Count a post's latest forecast in place of the one before. Return its ratio to the
-        author's usual size, which leaves the post itself out, and what is now counted."""
-        own, log_size = self._authors.get(author) or AuthorSizes(), math.log(size)
-        stream = self._streams.get("") or StreamSizes(usual=log_size)
+        author's usual size, which leaves the post itself out, and what is now counted. Each stream
+        but the main one is named by `of`, and has sizes of its own."""
+        author, log_size = author + of, math.log(max(size, 1.0))
+        own = self._authors.get(author) or AuthorSizes()
+        stream = self._streams.get(of) or StreamSizes(usual=log_size)
         hour = int(posted // 3600) if before is None else before.hour
         if before is None:
             own.hour, own.in_hour = hour, (own.hour == hour) * own.in_hour + 1
@@ -65,7 +67,7 @@ class UsualSizes:
         usual = (own.total + _STREAM_WEIGHT * stream.usual) / (own.posts + _STREAM_WEIGHT)
         if counts:
             own.posts, own.total = own.posts + 1, own.total + log_size
-            self._streams.put("", _with_size(stream, hour, log_size, before))
+            self._streams.put(of, _with_size(stream, hour, log_size, before))
         self._authors.put(author, own)
         if len(self._authors.packed) > _MOST_AUTHORS:
             self._forget_authors()

@@ -22,6 +22,7 @@ from pipeline.schema.between_stages import Handover
 from pipeline.schema.forecasts import Forecasts
 from pipeline.schema.posts import Post
 from pipeline.schema.records import Alert
+from pipeline.schema.streams import EVENTS
 from pipeline.stages.alerts.overperformance import CountedSize, UsualSizes
 from pipeline.stages.alerts.top import Rank, Ranking, scores
 from pipeline.stages.stored import Fields, StoredTable
@@ -29,6 +30,7 @@ from pipeline.stages.stored import Fields, StoredTable
 TABLES = ("posts", "authors", "tops", "announced")
 _FOR_USUAL_SIZES = ("time", "age", "final_size", "author")
 _MOST_ANNOUNCED = 100_000
+_OF = "\n"  # No rule's name holds it.
 _decode_post = msgspec.json.Decoder(Post).decode
 
 
@@ -36,7 +38,7 @@ class _OpenPost(msgspec.Struct, array_like=True, gc=False):
     fired: list[str] = []
     size: CountedSize | None = None
     ranks: dict[str, Rank] = {}
-    """The post's place in each `top`, by the rule's name."""
+    """The post's place in each `top`, by the ranking's name."""
 
 
 class Judged(NamedTuple):
@@ -60,7 +62,8 @@ class AlertStage:
         """Judge by these rules from now on. One that keeps its name does not fire again."""
         self._rules = rule_set
         texts = {name: rule.text for name, rule in rule_set.comparing.rules.items()}
-        stale = {name for name, one in self._tops.items() if one.rule_text != texts.get(name)}
+        rankings = ((name, name.partition(_OF)[0], one) for name, one in self._tops.items())
+        stale = {name for name, rule, one in rankings if one.rule_text != texts.get(rule)}
         for name in stale:
             self._tops.drop(name)
         for name, post in list(self._posts.items()) if stale else ():
@@ -110,11 +113,12 @@ class AlertStage:
         # A forecast that one account has inflated says nothing of its author's usual size.
         rows = np.flatnonzero(~np.isnan(columns["author"]) & ~forecasts.labels["one_account"])
         picked = (columns["author"], columns["time"] - columns["age"], columns["final_size"])
-        for name, row, author, posted, size in zip(
-            _names(forecasts, rows), rows.tolist(), *(c[rows].tolist() for c in picked), strict=True
+        known = _names(forecasts, rows), rows.tolist(), _suffixes(forecasts, rows)
+        for name, row, of, author, posted, size in zip(
+            *known, *(column[rows].tolist() for column in picked), strict=True
         ):
             post = self._posts.get(name) or _OpenPost()
-            ratio, post.size = self._authors.note(f"{int(author):x}", posted, size, post.size)
+            ratio, post.size = self._authors.note(f"{int(author):x}", posted, size, post.size, of)
             ratios[row] = latest[forecasts.cascade_ids[row]] = ratio
             self._posts.put(name, post)
         comparing, met = self._rules.comparing, {}
@@ -155,7 +159,8 @@ class AlertStage:
         if tops and met:
             numbers = (columns["log"], columns["time"], columns["age"], scores(columns))
             ranked = list(zip(*(column.tolist() for column in numbers), strict=True))
-        for name, row in zip(_names(forecasts, rows), rows.tolist(), strict=True):
+        known = _names(forecasts, rows), rows.tolist(), _suffixes(forecasts, rows)
+        for name, row, of in zip(*known, strict=True):
             if settled.get(name) is met[row]:
                 continue
             post = self._posts.get(name) or _OpenPost()
@@ -168,7 +173,7 @@ class AlertStage:
             if tops.isdisjoint(meeting):
                 settled[name] = meeting
             for rule in tops & meeting:
-                if not self._enters_top(group.rules[rule], name, post, *ranked[row]):
+                if not self._enters_top(group.rules[rule], of, name, post, *ranked[row]):
                     due.discard(rule)
             for rule in sorted(due):
                 post.fired.append(rule)
@@ -179,6 +184,7 @@ class AlertStage:
     def _enters_top(
         self,
         rule: Rule,
+        of: str,
         name: str,
         post: _OpenPost,
         log: float,
@@ -186,17 +192,17 @@ class AlertStage:
         age: float,
         score: int,
     ) -> bool:
-        top, before = self._rules.comparing.tops[rule.name], post.ranks.get(rule.name)
-        ranking = self._ranking(rule)
+        top, before = self._rules.comparing.tops[rule.name], post.ranks.get(rule.name + of)
+        ranking = self._ranking(rule, of)
         ranking.follow(top, log, time, age)
         fires, rank = ranking.offer(top, time, score, before, rule.name in post.fired)
         if rank and rank != before:
-            post.ranks[rule.name] = rank
+            post.ranks[rule.name + of] = rank
             self._keep(name, post)
         return fires
 
-    def _ranking(self, rule: Rule) -> Ranking:
-        return self._tops.put(rule.name, self._tops.get(rule.name) or Ranking(rule.text))
+    def _ranking(self, rule: Rule, of: str = "") -> Ranking:
+        return self._tops.put(rule.name + of, self._tops.get(rule.name + of) or Ranking(rule.text))
 
     def _keep(self, name: str, post: _OpenPost) -> None:
         if post.fired or post.size or post.ranks:
@@ -208,6 +214,12 @@ class AlertStage:
 def _names(forecasts: Forecasts, rows: np.ndarray) -> list[str]:
     """Return the names under which these rows' cascades are stored."""
     return forecasts.labels["key"][rows].tobytes().hex(" ", 8).split()
+
+
+def _suffixes(forecasts: Forecasts, rows: np.ndarray) -> list[str]:
+    """Return what ends the stored names of these rows' rankings and authors. Each stream has its
+    own, as points on one platform say nothing of reposts on another."""
+    return ["" if stream == EVENTS else _OF + stream for stream in forecasts.streams(rows)]
 
 
 @functools.lru_cache(maxsize=8192)

@@ -66,13 +66,15 @@ class Cascades:
         return found
 
     def sizes(self, keys: Keys, checks: Keys) -> np.ndarray:
-        """Their events so far, with none of them woken."""
+        """Their rows so far, with none of them woken. One with a forecast has at least enough."""
         own = slots.find(self.tables, keys, checks, create=False)
         sizes = np.zeros(len(keys), np.int64)
-        sizes[own != NONE] = self.tables.cascades["events"][own[own != NONE]]
-        for shelf in (self.quiet, self._active):
+        events, active = (self.tables.cascades[n][own[own != NONE]] for n in ("events", "active"))
+        enough = self._rules.min_events
+        sizes[own != NONE] = np.maximum(events, enough * (events > 0) * (active != NONE))
+        for shelf, least in ((self.quiet, 0), (self._active, enough)):
             places = shelf.find(keys, checks)
-            sizes[places >= 0] = shelf.labels["events"][places[places >= 0]]
+            sizes[places >= 0] = np.maximum(shelf.labels["events"][places[places >= 0]], least)
         return sizes
 
     def wake_due(self, before: float) -> None:

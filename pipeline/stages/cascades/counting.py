@@ -1,18 +1,19 @@
 """Counts batches of trusted events into their cascades, and makes the forecasts that fall due."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hawkes_core.internal import KERNELS, Floats
 from pipeline.forecasting.models.model import Model
-from pipeline.forecasting.models.model_file import untrained
+from pipeline.forecasting.models.model_file import model_for, untrained
 from pipeline.rules.parsing import Rule
-from pipeline.schema.batches import compact
+from pipeline.schema.batches import compact, pick
 from pipeline.schema.events import Events
 from pipeline.schema.hashing import keys_of
+from pipeline.schema.streams import EVENTS, is_polled
 from pipeline.schema.strings import Strings
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades import gaps, steps
@@ -20,10 +21,18 @@ from pipeline.stages.cascades.cascades import Cascades
 from pipeline.stages.cascades.containers import slots
 from pipeline.stages.cascades.examples import examples
 from pipeline.stages.cascades.forecasts import as_forecasts, without_forecast
-from pipeline.stages.cascades.moments import NO_MOMENTS, identities, priorities, worth_keeping
+from pipeline.stages.cascades.moments import Moments, identities, priorities, worth_keeping
+from pipeline.stages.cascades.polled import as_witnesses, poll_keys, totals_of
 from pipeline.stages.cascades.posts.store import Posts
 from pipeline.stages.cascades.results import Output
 from pipeline.stages.cascades.state import NONE, Rules, Tables, empty_tables
+from pipeline.stages.cascades.storing.compact import POLLED
+from pipeline.stages.cascades.stream_parts import (
+    StreamPart,
+    by_stream,
+    in_their_order,
+    with_particulars,
+)
 from pipeline.stages.cascades.verdicts import verdicts
 
 _FIRST_SURVEY, _SURVEY_STEP = 90.0, 1.5  # An age in seconds, and a factor.
@@ -59,6 +68,8 @@ class Counting:
         self._gaps: list[gaps.Gap] = []
         self.cutoff = math.inf
         """Outputs carry the moments whose priority is above this. See `moments`."""
+        self.cutoffs: Mapping[str, float] = {}
+        """Each of these streams has a cutoff of its own."""
         self._has_announced = False
         self.serve(config.alerts)
 
@@ -88,6 +99,9 @@ class Counting:
         """How many refits there were since the engine was made or restored."""
         return int(self._head["refits"])
 
+    def model_of(self, stream: str) -> Model:
+        return model_for(self._model, stream, self._config)
+
     def use(self, model: Model) -> None:
         """Forecast with `model` from here on."""
         if model.priors != self._model.priors:
@@ -105,6 +119,10 @@ class Counting:
     def _count(self, events: Events, output: Output, watermark: float, most: float) -> np.ndarray:
         """Count the events, then raise the watermark. Return each event's fate (see `steps`)."""
         events = compact(events)
+        totals, keys = totals_of(events, polls := events.polls), keys_of(events.strings("event_id"))
+        if totals.size:
+            keys = np.where(polls, poll_keys(np.array(events.time), totals), keys)
+            events = as_witnesses(events, polls)
         ids = Strings.of(events.cascade_ids)
         own = self._cascades.find(ids)
         self._rebuild(own)
@@ -112,14 +130,18 @@ class Counting:
             own[events.cascade],
             np.array(events.time),
             np.array(events.followers),
-            keys_of(events.strings("event_id")),
+            keys,
             keys_of(events.strings("author")) * self._config.keep_text,
-            *np.array([events.numbers(name) for name in steps.LoopInput._fields[5:-1]]),
+            *np.array([events.numbers(name) for name in steps.LoopInput._fields[5:-2]]),
+            totals,
             np.zeros(len(events), np.int8),
         )  # type: ignore[call-arg]
         start, self._head["close_until"] = 0, self._head["closed"] + 5 * most
         if events.has_words and self._config.keep_text:
             hashes, sizes = slots.hashes_of(self._tables, own), self._tables.cascades["events"][own]
+            sizes += (
+                self._rules.min_events * (sizes > 0) * (self._tables.cascades["polls"][own] > 0)
+            )
             events = replace(events, cascade_ids=ids)
             for stop in self._posts.take(events, *hashes, sizes.astype(np.int64)):
                 self._step(steps.LoopInput._make(column[:stop] for column in batch), start, output)
@@ -167,6 +189,7 @@ class Counting:
         """Give cascades that have slept their running states, unless a refit comes first."""
         cascades, progress = self._tables.cascades, self._tables.progress
         own = own[(cascades["events"][own] > 0) & (cascades["active"][own] != NONE)]
+        own = own[cascades["polls"][own] == 0]
         active = cascades["active"][own]
         if len(own := own[progress["unbuilt"][active] > progress["stale"][active]]):
             steps.rebuild(self._tables, self._rules, self._model.priors, own)
@@ -175,58 +198,75 @@ class Counting:
         self._posts.forget(*slots.hashes_of(self._tables, closed))
 
     def _publish(self, emitted: np.ndarray, readings: np.ndarray, output: Output) -> None:
-        config, tables = self._config, self._tables
+        config, tables, pages = self._config, self._tables, []
         ids = slots.ids_of(tables, emitted["slot"])
         in_gap = self._mark_gaps(emitted, readings)
-        forecast = self._model.forecast(readings, emitted["time"], np.array(config.ahead, float))
         hashes = slots.hashes_of(tables, emitted["slot"])
         posts = self._posts.of(*hashes, emitted["time"] - readings["age"])
-        page = as_forecasts(emitted, readings, ids, posts, config, self._model, forecast, in_gap)
-        output.pages.append(page)
+        parts = by_stream(tables, self._rules, emitted, readings, ids, config.platforms)
+        for part in parts:
+            model, own = self.model_of(part.stream), (part.emitted, part.readings)
+            ahead = np.array(config.ahead, float)
+            forecast = model.forecast(part.readings, part.emitted["time"], ahead)
+            named = pick(ids, part.rows), pick(posts, part.rows)
+            page = as_forecasts(*own, *named, config, model, forecast, in_gap[part.rows])
+            pages.append(with_particulars(page, part, self.model_of(EVENTS).name))
+            if self.cutoff < math.inf:
+                output.moments.append(self._moments(part, forecast.x))
+        output.pages.append(page := in_their_order(pages, parts))
         if self._track_changes:
             output.verdicts.append(verdicts(page.columns, emitted, tables.progress))
         if self._keep_examples:
-            output.examples += examples(emitted, ids, tables.pool, config.horizon)
-        if self.cutoff < math.inf:
-            output.moments.append(self._moments(emitted, readings, forecast.x))
+            output.examples += examples(emitted, readings, ids, tables.pool, config.horizon)
 
     def _mark_gaps(self, emitted: np.ndarray, readings: np.ndarray) -> np.ndarray:
-        in_gap = gaps.touched(self._gaps, emitted["time"], readings["age"])
+        """Mark the records whose events a gap has left short. A total loses nothing in a gap."""
+        in_gap = gaps.touched(self._gaps, emitted["time"], readings["age"]) & ~emitted["polled"]
         emitted["partial"] |= in_gap
-        return in_gap
+        return np.asarray(in_gap)
 
-    def _moments(self, emitted: np.ndarray, readings: np.ndarray, x: Floats | None) -> np.ndarray:
-        rows, moments = worth_keeping(emitted, readings, self.cutoff)
+    def _moments(self, part: StreamPart, x: Floats | None) -> Moments:
+        cutoff = self.cutoffs.get(part.stream, self.cutoff)
+        rows, moments = worth_keeping(part.emitted, part.readings, cutoff)
         if len(rows):
-            own = (readings[rows], moments["time"])
-            moments["x"] = self._model.features(*own) if x is None else x[rows]
-        return moments
+            own = (part.readings[rows], moments["time"])
+            moments["x"] = self.model_of(part.stream).features(*own) if x is None else x[rows]
+        return part.stream, moments
 
-    def _survey(self, since: float, now: float) -> np.ndarray:
+    def _survey(self, since: float, now: float) -> list[Moments]:
         """Return moments, as of `now`, of the cascades that have aged by a step `since`."""
+        # Only an awake cascade shows its platform, and only a forecast shows a polled one's count.
+        of_events = (cutoff for name, cutoff in self.cutoffs.items() if not is_polled(name))
+        lowest = min(of_events, default=self.cutoff)
 
-        def wanted(keys: np.ndarray, starts: Floats, events: np.ndarray) -> np.ndarray:
+        def wanted(
+            keys: np.ndarray, starts: Floats, events: np.ndarray, polls: np.ndarray
+        ) -> np.ndarray:
             ages = np.maximum([since - starts, now - starts], _FIRST_SURVEY / _SURVEY_STEP)
             before, after = np.log(ages) // math.log(_SURVEY_STEP)
             ranks = priorities(identities(keys.copy(), starts), starts, events + 1.0)
             is_open = now < starts + self._rules.horizon
-            return np.asarray((after > before) & (ranks > self.cutoff) & is_open)
+            return np.asarray((after > before) & ((ranks > lowest) | (polls > 0)) & is_open)
 
-        self._cascades.wake_active(lambda own: wanted(own["key"], own["origin"], own["events"]))
+        self._cascades.wake_active(
+            lambda own: wanted(own["key"], own["origin"], own["events"], own["flags"] & POLLED)
+        )
         tables = self._tables
         cascades = tables.cascades[: self._head["slots_used"]]
         due = np.flatnonzero((cascades["events"] > 0) & (cascades["active"] != NONE))
         cascades = cascades[due]
         starts = np.minimum(cascades["first_time"], cascades["claimed_time"])
-        fresh = tables.progress["stale"][cascades["active"]] == 0
-        due = due[fresh & wanted(cascades["key"], starts, cascades["events"])].astype(np.int32)
-        self._rebuild(due)
-        found = [NO_MOMENTS]
+        fresh = (tables.progress["stale"][cascades["active"]] == 0) | (cascades["polls"] > 0)
+        due = due[fresh & wanted(cascades["key"], starts, cascades["events"], cascades["polls"])]
+        self._rebuild(due := due.astype(np.int32))
+        found = list[Moments]()
         for first in range(0, len(due), room := len(tables.emitted)):
-            part = due[first : first + room]
-            steps.survey(tables, self._rules, self._model.priors, part, now)
+            own = due[first : first + room]
+            steps.survey(tables, self._rules, self._model.priors, own, now)
             self._head["emitted"] = 0
-            emitted, readings = tables.emitted[: len(part)], tables.readings[: len(part)]
+            emitted, readings = tables.emitted[: len(own)], tables.readings[: len(own)]
             self._mark_gaps(emitted, readings)
-            found.append(self._moments(emitted, readings, None))
-        return np.concatenate(found)
+            ids, platforms = slots.ids_of(tables, own), self._config.platforms
+            parts = by_stream(tables, self._rules, emitted, readings, ids, platforms)
+            found += (self._moments(part, None) for part in parts)
+        return found

@@ -20,7 +20,7 @@ from pipeline.stages.cascades.clock import Clock
 from pipeline.stages.cascades.containers import keyset, slots
 from pipeline.stages.cascades.counting import Counting
 from pipeline.stages.cascades.handover import hand_over
-from pipeline.stages.cascades.moments import NO_MOMENTS
+from pipeline.stages.cascades.moments import Moments
 from pipeline.stages.cascades.results import Counts, Output, Rejected
 from pipeline.stages.cascades.state import SMALL
 from pipeline.stages.cascades.storing import packing
@@ -153,9 +153,9 @@ class Engine(Counting):
             output.watermark = last + _ROUNDING
         return output
 
-    def survey(self, since: float) -> np.ndarray:
+    def survey(self, since: float) -> list[Moments]:
         """Return moments, as of now, of the cascades that have aged by a step since a time."""
-        return self._survey(since, self.clock) if math.isfinite(self.clock) else NO_MOMENTS
+        return self._survey(since, self.clock) if math.isfinite(self.clock) else []
 
     def _release(
         self,
@@ -269,6 +269,8 @@ class Engine(Counting):
         engine.process(as_events(events)).pages[0].lines()
         engine.settle()
         if whole:
+            polls = [Held(name, 0.0, root_time=0.0, count=9.0, likes=1.0) for name in "pp"]
+            engine.process(as_events(polls))
             engine.erase(["-", "b"])
             stored = engine.changes()
             tables = {t: {n: v for n, v in own.items() if v} for t, own in stored.tables.items()}

@@ -5,13 +5,16 @@ import numpy as np
 from hawkes_core.internal import Floats, Record, borrowing, compiled, int64
 from pipeline.stages.cascades.containers.pool import allocate, release
 from pipeline.stages.cascades.originals import is_rebuilt, origin
+from pipeline.stages.cascades.tallies import HIGHEST
 
 
 @borrowing
-def rows_wanted(cascade: Record) -> int:
-    """Return how many rows of the pool a cascade needs to take one more event."""
-    count = int64(cascade["events"])
-    return max(2 * count, 1) if count & (count - 1) == 0 else 0
+def rows_wanted(cascade: Record, more: int) -> int:
+    """Return how many rows of the pool a cascade needs to take so many more of its own."""
+    wanted = 0
+    for count in range(cascade["events"], cascade["events"] + more):
+        wanted += max(2 * count, 1) if count & (count - 1) == 0 else 0
+    return wanted
 
 
 @borrowing
@@ -19,7 +22,7 @@ def append(
     head: Record, pool: np.ndarray, cascade: Record, time: float, followers: float, key: int
 ) -> None:
     count, block = int64(cascade["events"]), int64(cascade["block"])
-    rows = rows_wanted(cascade)
+    rows = rows_wanted(cascade, int64(1))
     if rows > 0:
         larger = allocate(head, pool, rows)
         cascade["block"] = larger
@@ -42,6 +45,8 @@ def reposts(pool: np.ndarray, cascade: Record, horizon: float) -> tuple[Floats, 
     original_passed = is_rebuilt(cascade)
     for row in range(cascade["block"], cascade["block"] + count):
         time, mark = pool[row]["time"], pool[row]["followers"]
+        if mark <= HIGHEST:
+            continue
         if (
             not original_passed
             and time == cascade["first_time"]

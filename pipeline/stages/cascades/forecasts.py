@@ -18,7 +18,7 @@ from hawkes_core.internal import (
     parameters,
     whole,
 )
-from pipeline.forecasting.models.answers import QUANTILES, best_guess, chance_of
+from pipeline.forecasting.models.answers import QUANTILES, best_guess, chance_of, high_end
 from pipeline.forecasting.models.model import Forecast, Model
 from pipeline.schema.durations import name_duration
 from pipeline.schema.forecasts import LABELS, Forecasts
@@ -33,8 +33,8 @@ _NUMBERS = (msgspec.inspect.FloatType, msgspec.inspect.IntType)
 def as_forecasts(
     emitted: np.ndarray,
     readings: np.ndarray,
-    ids: list[bytes],
-    posts: list[bytes | None],
+    ids: Sequence[bytes],
+    posts: Sequence[bytes | None],
     config: EngineConfig,
     model: Model,
     forecast: Forecast,
@@ -46,11 +46,13 @@ def as_forecasts(
     median, low, high = observed + is_open * whole(quantiles[:, [MEDIAN, LOW, HIGH]]).T
     size = median
     if model.layer is not None:
-        moved = model.trust * is_open * (best_guess(quantiles, observed) - median)
+        moved = model.trust * is_open * (best_guess(quantiles, np.maximum(observed, 1e-9)) - median)
         size = np.round(median + moved)
         # Sizes are whole, so keeping both ends would cover over 80%. An end stays only if
         # the interval holds most of its probability.
         ends = observed + is_open * np.round(np.exp(quantiles[:, [LOW, HIGH]])).T
+        if model.polled:
+            ends[1] = observed + is_open * np.round(np.exp(high_end(quantiles, ends[0] - observed)))
         low = np.minimum(ends[0], np.minimum(size, median))
         high = np.maximum(ends[1] - 1, np.maximum(size, median))
     size_in = np.round(observed + (size - observed) * shares.T)
@@ -84,14 +86,14 @@ def as_forecasts(
         "partial": emitted["partial"],
         "original-rebuilt": emitted["rebuilt"],
         "gap": in_gap,
+        "stale": emitted["polled"] & (2 * readings["silence"] > readings["age"]),
     }
     labels = np.empty(len(emitted), LABELS)
     labels["id"] = _record_ids(emitted, readings, _seed(config, model, sizes), model.version)
     labels["key"], labels["kind"] = emitted["key"], emitted["kind"]
     labels["flags"] = sum(_flag(name) * (on != 0) for name, on in raised.items())
     labels["one_account"] = emitted["one_account"]
-    first = emitted["events"] <= config.min_events
-    labels["shows_post"] = first | (emitted["kind"] != RUNNING_KIND)
+    labels["shows_post"] = emitted["first"] | (emitted["kind"] != RUNNING_KIND)
     numbers = np.column_stack(list(columns.values()))
     return Forecasts(model.name, tuple(columns), numbers, labels, ids, posts)
 

@@ -24,6 +24,8 @@ MOMENT = np.dtype(
     ]
 )
 NO_MOMENTS = np.zeros(0, MOMENT)
+Moments = tuple[str, np.ndarray]
+"""A stream's name, and some of its moments."""
 FEWEST_CASCADES = 5
 """A model is learned from no fewer cascades than this."""
 _TRAINING_AGES = (
@@ -76,10 +78,11 @@ def worth_keeping(
     emitted: np.ndarray, readings: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows above a priority, and their moments, with the features still to fill in."""
-    times, observed = emitted["time"], readings["observed"]
+    times, observed = emitted["time"], np.maximum(readings["observed"], 1.0)
     cascades = identities(np.ascontiguousarray(emitted["key"]), starts := times - readings["age"])
     thinned = uniform(mixed(cascades + observed.astype(np.uint64))) > _RUNNING_SHARE
     unwanted = (emitted["partial"] != 0) | (thinned & (emitted["kind"] == RUNNING_KIND))
+    unwanted |= observed >= 2**31  # A moment has no room for such a count.
     rows = np.flatnonzero(~unwanted & (priorities(cascades, starts, observed) > cutoff))
     moments = np.zeros(len(rows), MOMENT)
     moments["cascade"], moments["time"], moments["age"] = (

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from hawkes_core.internal import Floats
 from pipeline.schema.forecasts import Forecasts
 from pipeline.schema.records import Prediction
 from pipeline.stages.cascades.examples import Example
+from pipeline.stages.cascades.moments import Moments
 
 
 class Rejected(NamedTuple):
@@ -45,7 +44,7 @@ class Output:
     rejected: list[Rejected] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)
     """An engine that is asked to keep examples lists the whole cascades that closed."""
-    moments: list[np.ndarray] = field(default_factory=list)
+    moments: list[Moments] = field(default_factory=list)
     """An engine that has a `cutoff` lists rows to learn from."""
     verdicts: list[Floats] = field(default_factory=list)
     """Each row has a closed cascade's size, and its first checkpoint's forecast and interval."""

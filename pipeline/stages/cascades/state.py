@@ -35,7 +35,9 @@ CASCADE = np.dtype(
         *ROOT_FIELDS,
         ("key", "<i8"),  # Two hashes of its id.
         ("check", "<i8"),
-        ("events", "<i4"),  # Zero while the slot holds no open cascade.
+        ("events", "<i4"),  # Its rows, tallies included. Zero while the slot holds no open cascade.
+        ("tallies", "<i4"),  # See `tallies`.
+        ("polls", "<i4"),  # The tallies that are counts. With any, the post is forecast from them.
         ("block", "<i4"),  # Where they are in the pool, in the order of arrival.
         ("id_block", "<i4"),
         ("id_length", "<i4"),
@@ -53,7 +55,8 @@ PROGRESS = np.dtype(
     [
         ("checkpoint", "<i8"),  # The index of the next one.
         ("record_events", "<i8"),  # A running record is due at this many events,
-        ("record_time", "<f8"),  # or with the first event from this time on.
+        ("record_time", "<f8"),  # or with the first event from this time on. For a polled post
+        # these are one more than the count of its last running record, and that record's time.
         ("refit_events", "<i8"),
         ("stale", "<i8"),  # The original changed, so the running state needs rebuilding.
         ("accounts", "<i8"),  # See `one_account`.
@@ -71,16 +74,21 @@ RUNNING_KIND, CHECKPOINT_KIND, FINAL_KIND, SURVEY_KIND = range(4)
 EMITTED = np.dtype(
     [
         ("time", "<f8"),
+        ("until", "<f8"),  # The same before any rounding: the rows up to this are its own.
         ("followers", "<f8"),  # The original's.
         ("key", "<i8"),
         ("slot", "<i4"),
         ("active", "<i4"),
         ("kind", "<i4"),
         ("events", "<i4"),
+        ("tallies", "<i4"),
         ("block", "<i4"),
         ("rebuilt", "<i1"),
         ("one_account", "<i1"),
         ("partial", "<i2"),
+        ("polled", "?"),  # Then its reading has only an age and a count. See `polled`.
+        ("first", "?"),
+        ("spare", "<i2"),
     ]
 )
 HEAD = np.dtype(

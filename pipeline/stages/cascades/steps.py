@@ -25,6 +25,8 @@ from pipeline.stages.cascades.containers.timers import drop_timer, set_timer
 from pipeline.stages.cascades.event_lists import append, reposts, rows_wanted
 from pipeline.stages.cascades.one_account import is_inflated, with_event
 from pipeline.stages.cascades.originals import clear_original, consider, is_rebuilt, origin
+from pipeline.stages.cascades.polled_steps import advance_polled, emit_polled, polled_count
+from pipeline.stages.cascades.records_due import EVENT_GROWTH, label, schedule
 from pipeline.stages.cascades.state import (
     CHECKPOINT_KIND,
     FINAL_KIND,
@@ -36,9 +38,10 @@ from pipeline.stages.cascades.state import (
     Rules,
     Tables,
 )
+from pipeline.stages.cascades.tallies import COUNT, HIGHEST, as_followers
 
-# A running record is due after this much growth in events, or in age (and at least a minute).
-_EVENT_GROWTH, _AGE_GROWTH, _LEAST_WAIT = 0.1, 0.25, 60.0
+# A running record is also due after this much growth in age, and at least a minute.
+_AGE_GROWTH, _LEAST_WAIT = 0.25, 60.0
 # Up to this size a refit is so cheap that one is made whenever the cascade has doubled.
 _CHEAP = 512
 # A cascade is seen only in part if the platform reports this many times its events, and more.
@@ -61,6 +64,8 @@ class LoopInput(NamedTuple):
     root_followers: Floats
     reported: Floats
     original: Floats
+    totals: Floats
+    """[row, kind] holds a poll's `tallies`, or NaN. It has no kinds if the batch has no poll."""
     fate: NDArray[np.int8]
 
 
@@ -92,13 +97,28 @@ def run(
             return i
         slot = int64(batch.slot[i])
         cascade = cascades[slot]
-        if head["pool_used"] + rows_wanted(cascade) > len(tables.pool):
-            head["pool_wanted"] = rows_wanted(cascade)
+        tallies = 0
+        for kind in range(batch.totals.shape[1]):
+            tallies += not math.isnan(batch.totals[i, kind])
+        wanted = rows_wanted(cascade, max(tallies, 1))
+        if head["pool_used"] + wanted > len(tables.pool):
+            head["pool_wanted"] = wanted
             return i
         _touch(head, cascades, tables.touched, slot)
         cascade["recent"] = True
         key = (batch.key[i] ^ (cascade["key"] >> 1)) | 1 if batch.key[i] != 0 else 0
-        if _admit(head, cascade, tables.seen, tables.closed, rules.horizon, batch, i, key):
+        if not _admit(head, cascade, tables.seen, tables.closed, rules.horizon, batch, i, key):
+            continue
+        if cascade["events"] == 0:
+            clear_original(cascade)
+            cascade["active"] = cascade["timer"] = NONE
+            cascade["tallies"] = cascade["polls"] = 0
+        if tallies:
+            _take_poll(tables, rules, priors, slot, batch, i, key)
+        elif cascade["polls"]:
+            moved = _count(head, cascade, tables.pool, heap, batch, i, key)
+            advance_polled(tables, rules, slot, batch.time[i], math.nan, moved)
+        else:
             moved = _count(head, cascade, tables.pool, heap, batch, i, key)
             followers, author = _known(batch.followers[i]), batch.author[i]
             _advance(tables, rules, priors, slot, batch.time[i], followers, author, moved)
@@ -150,9 +170,6 @@ def _count(
 ) -> bool:
     """Add event `i` to its cascade, and say whether that changed which one is the original."""
     time, followers = batch.time[i], _known(batch.followers[i])
-    if cascade["events"] == 0:
-        clear_original(cascade)
-        cascade["active"] = cascade["timer"] = NONE
     append(head, pool, cascade, time, followers, key)
     if batch.reported[i] > 0:
         count = int(min(batch.reported[i], 2**31 - 1))
@@ -176,12 +193,12 @@ def _advance(
     moved: bool,
 ) -> None:
     """Update the intensity of a cascade that gained an event, and emit a record if one is due."""
-    head, cascade = tables.head[0], tables.cascades[slot]
+    cascade = tables.cascades[slot]
+    events = cascade["events"] - cascade["tallies"]
     if cascade["active"] == NONE:
-        if cascade["events"] + is_rebuilt(cascade) < rules.min_events:
+        if events + is_rebuilt(cascade) < rules.min_events:
             if moved:
-                due = origin(cascade) + rules.horizon
-                set_timer(head, tables.timers, tables.cascades, slot, due)
+                schedule(tables, slot)
             return
         activate(tables, cascade)
         moved = True
@@ -190,16 +207,50 @@ def _advance(
         step["accounts"] = with_event(step["accounts"], author)
     if moved:
         step["stale"] = True
-        _schedule(tables, slot)
+        schedule(tables, slot)
     if not step["stale"]:
         z = log_mark(followers, priors)
         add_repost(tables.running[cascade["active"]], time - origin(cascade), z)
     if (
-        cascade["events"] >= step["record_events"]
+        events >= step["record_events"]
         or time >= step["record_time"]
-        or (moved and cascade["events"] <= _CHEAP)
+        or (moved and events <= _CHEAP)
     ):
         _report(tables, rules, priors, slot)
+
+
+@borrowing
+def _take_poll(
+    tables: Tables, rules: Rules, priors: Priors, slot: int, batch: LoopInput, i: int, key: int
+) -> None:
+    """Add poll `i` to its cascade, and emit a record if one is due."""
+    cascade, time, count = tables.cascades[slot], batch.time[i], batch.totals[i, COUNT]
+    moved = False
+    # A poll of reactions alone must not move an original that the events have shown.
+    if cascade["events"] == 0 or not math.isnan(count):
+        followers = _known(batch.root_followers[i])
+        moved = consider(cascade, time, UNKNOWN, batch.root_time[i], followers, 0.0)
+    for kind in range(batch.totals.shape[1]):
+        value = batch.totals[i, kind]
+        if not math.isnan(value):
+            append(tables.head[0], tables.pool, cascade, time, as_followers(kind, value), key)
+            cascade["tallies"], key = cascade["tallies"] + 1, 0
+    if not math.isnan(count):
+        cascade["polls"] += 1
+        if cascade["polls"] == 1 and cascade["active"] != NONE:
+            tables.progress[cascade["active"]]["record_events"] = 0
+        advance_polled(tables, rules, slot, time, count, moved)
+    elif cascade["active"] == NONE:
+        schedule(tables, slot)
+    elif cascade["polls"]:
+        advance_polled(tables, rules, slot, time, count, moved)
+    else:
+        if tables.progress[cascade["active"]]["stale"]:
+            _refit(tables, rules, priors, slot, int64(RUNNING_KIND), math.inf)
+        age = time - origin(cascade)
+        if age >= tables.running[cascade["active"]]["age"]:
+            _emit(tables, rules, priors, slot, int64(RUNNING_KIND), age)
+            tables.emitted[tables.head[0]["emitted"] - 1]["until"] = time
 
 
 @borrowing
@@ -216,30 +267,15 @@ def _touch(head: Record, cascades: np.ndarray, touched: np.ndarray, slot: int) -
 
 
 @borrowing
-def _schedule(tables: Tables, slot: int) -> None:
-    """Set an active cascade's timer to the first checkpoint that the watermark has not passed."""
-    head, cascade = tables.head[0], tables.cascades[slot]
-    step, ages = tables.progress[cascade["active"]], tables.ages
-    while (
-        step["checkpoint"] < len(ages) - 1
-        and origin(cascade) + ages[step["checkpoint"]] < head["watermark"]
-    ):
-        step["checkpoint"] += 1
-    set_timer(
-        head, tables.timers, tables.cascades, slot, origin(cascade) + ages[step["checkpoint"]]
-    )
-
-
-@borrowing
 def _report(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
     """Emit a running record as of the cascade's newest event."""
     cascade = tables.cascades[slot]
-    step, events = tables.progress[cascade["active"]], cascade["events"]
+    step, events = tables.progress[cascade["active"]], cascade["events"] - cascade["tallies"]
     if step["stale"] or step["refit_events"] <= events <= _CHEAP:
         _refit(tables, rules, priors, slot, int64(RUNNING_KIND), math.inf)
     age = tables.running[cascade["active"]]["age"]
     _emit(tables, rules, priors, slot, int64(RUNNING_KIND), age)
-    step["record_events"] = events + max(1, int(_EVENT_GROWTH * events))
+    step["record_events"] = events + max(1, int(EVENT_GROWTH * events))
     for stop in tables.stops:
         if events + is_rebuilt(cascade) < stop:
             step["record_events"] = min(step["record_events"], stop - is_rebuilt(cascade))
@@ -253,7 +289,12 @@ def _fire(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
     if cascade["active"] != NONE:
         step = tables.progress[cascade["active"]]
         kind = CHECKPOINT_KIND if step["checkpoint"] < len(ages) - 1 else FINAL_KIND
-        _refit(tables, rules, priors, slot, int64(kind), ages[step["checkpoint"]])
+        age = ages[step["checkpoint"]]
+        count = polled_count(pool, cascade, origin(cascade) + age)
+        if math.isnan(count):
+            _refit(tables, rules, priors, slot, int64(kind), age)
+        elif count >= rules.min_events or kind == FINAL_KIND:
+            emit_polled(tables, slot, int64(kind), age, origin(cascade) + age, count)
         if kind == CHECKPOINT_KIND:
             cascade["reported"] = max(cascade["reported"], cascade["reported_later"])
             step["checkpoint"] += 1
@@ -308,8 +349,10 @@ def rebuild(tables: Tables, rules: Rules, priors: Priors, slots: NDArray[np.int3
         _refit(tables, rules, priors, int64(slot), int64(_AGAIN), step["fitted_until"])
         cascade["events"], state = events, tables.running[cascade["active"]]
         for row in range(cascade["block"] + step["fitted_events"], cascade["block"] + events):
-            event = tables.pool[row]
-            add_repost(state, event["time"] - origin(cascade), log_mark(event["followers"], priors))
+            followers = tables.pool[row]["followers"]
+            if followers > HIGHEST:
+                age = tables.pool[row]["time"] - origin(cascade)
+                add_repost(state, age, log_mark(followers, priors))
 
 
 @compiled
@@ -348,15 +391,13 @@ def _emit(tables: Tables, rules: Rules, priors: Priors, slot: int, kind: int, ag
     head, cascade = tables.head[0], tables.cascades[slot]
     out, reading = tables.emitted[head["emitted"]], tables.readings[head["emitted"]]
     read(tables.running[cascade["active"]], rules.kernel, age, rules.horizon, priors, reading)
-    out["time"], out["slot"], out["kind"] = origin(cascade) + age, slot, kind
-    out["key"], out["active"], out["block"] = cascade["key"], cascade["active"], cascade["block"]
-    out["events"], out["rebuilt"] = cascade["events"], is_rebuilt(cascade)
-    rebuilt = is_rebuilt(cascade)
-    out["followers"] = cascade["claimed_followers"] if rebuilt else cascade["first_followers"]
+    label(out, cascade, slot, kind, age)
+    events, rebuilt = int64(cascade["events"] - cascade["tallies"]), is_rebuilt(cascade)
+    out["rebuilt"], out["polled"], out["first"] = rebuilt, False, events <= rules.min_events
     reported = max(cascade["reported"], cascade["reported_later"] * (kind == RUNNING_KIND))
     out["partial"] = rebuilt or reported > _FAR * reading["observed"] + _SLACK
     accounts = tables.progress[cascade["active"]]["accounts"]
-    out["one_account"] = is_inflated(accounts, int64(cascade["events"]))
+    out["one_account"] = is_inflated(accounts, events)
     head["emitted"] += 1
 
 
@@ -367,8 +408,15 @@ def survey(
     """Emit a reading of each of these active cascades as of `now`, and change none of them."""
     for slot in slots:
         cascade = tables.cascades[slot]
-        age = max(now - origin(cascade), tables.running[cascade["active"]]["age"])
-        _emit(tables, rules, priors, int64(slot), int64(SURVEY_KIND), age)
+        if cascade["polls"]:
+            then = max(now, tables.progress[cascade["active"]]["record_time"])
+            count = polled_count(tables.pool, cascade, then)
+            emit_polled(
+                tables, int64(slot), int64(SURVEY_KIND), then - origin(cascade), then, count
+            )
+        else:
+            age = max(now - origin(cascade), tables.running[cascade["active"]]["age"])
+            _emit(tables, rules, priors, int64(slot), int64(SURVEY_KIND), age)
 
 
 @borrowing

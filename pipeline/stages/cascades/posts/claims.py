@@ -129,7 +129,7 @@ def weigh(
     """
     for row in range(start, stop):
         own, claim, before = best[cascade[row]], claims[row], sizes[cascade[row]]
-        sizes[cascade[row]] += 1
+        sizes[cascade[row]] += 1 if math.isnan(numbers[4, row]) else min_events  # One poll can do.
         if serials[row] == 0:
             continue
         source, first, second, claim["taken"] = _claim(numbers, lengths, nameless[row], row)

@@ -63,7 +63,7 @@ class Posts:
         self._serial += int(np.count_nonzero(worded))
         followers = np.where(np.isnan(events.followers), -1.0, events.followers)
         numbers = np.array(
-            [events.time, followers, *map(events.numbers, ("root_time", "original"))]
+            [events.time, followers, *map(events.numbers, ("root_time", "original", "count"))]
         )
         said = (cascade, numbers, words.lengths, claims.ids_for_names(events), serials)
         headings, made = np.zeros(count, HEADING), np.zeros(count, claims.CLAIM)

@@ -31,8 +31,9 @@ from pipeline.stages.cascades.state import (
     empty_tables,
     with_room,
 )
+from pipeline.stages.cascades.tallies import recount
 
-ACTIVE, PLAIN, KEYED, STALE, WITH_ACCOUNTS = (1 << bit for bit in range(5))
+ACTIVE, PLAIN, KEYED, STALE, WITH_ACCOUNTS, POLLED = (1 << bit for bit in range(6))
 _LABEL, _ROW = LABEL.itemsize, EVENT.itemsize
 _RAW, _INFINITY = 3, 7
 _MOST_EVENT, _MOST_REST = 26, 180
@@ -139,7 +140,7 @@ def _pack(
     for i in range(len(slots)):
         cascade, label, starts[i] = tables.cascades[slots[i]], labels[at], at
         start = before = origin(cascade)
-        block, flags, stage = int64(cascade["block"]), 0, 0
+        block, flags, stage = int64(cascade["block"]), POLLED * (cascade["polls"] > 0), 0
         for row in range(block, block + cascade["events"]):
             flags |= KEYED * (pool[row]["key"] != 0)
         at += _LABEL
@@ -200,6 +201,7 @@ def _unpack(
             if flags & KEYED:
                 event["key"], at = _word(data, at), at + 8
                 head["keys"] += event["key"] != 0 and add(tables.seen, event["key"])
+        recount(pool, cascade)
         clear_original(cascade)
         if flags & PLAIN:
             cascade["first_time"] = pool[block]["time"]

@@ -12,9 +12,9 @@ from pipeline.stages.cascades.gaps import Gap
 from pipeline.stages.cascades.waiting import Held, ListedHeld
 from pipeline.stages.stored import START_AFRESH, Versioned, read_versioned
 
-STATE_VERSION = 3
-"""This covers the header, rows, histories and shelf. Version 1 had no compact records, and
-version 2 still held the state of alerts (see `handover`)."""
+STATE_VERSION = 4
+"""This covers the header, rows, histories and shelf. Version 1 had no compact records, version 2
+still held the state of alerts (see `handover`), and version 3 had no `tallies`."""
 
 
 class Header(Versioned, omit_defaults=True):

@@ -20,6 +20,7 @@ from pipeline.stages.cascades.containers.pool import activate, allocate
 from pipeline.stages.cascades.containers.timers import set_timer
 from pipeline.stages.cascades.originals import origin
 from pipeline.stages.cascades.state import NONE, ROOT_FIELDS, ROW, ROW_AND_HISTORY, Tables
+from pipeline.stages.cascades.tallies import recount
 
 Words = NDArray[np.int64]
 
@@ -142,6 +143,7 @@ def _unpack(
             row += 1
             if source[k + 2] != 0:
                 head["keys"] += add(tables.seen, source[k + 2])
+        recount(tables.pool, cascade)
         cascade["in_store"] = ROW if cascade["active"] == NONE else ROW_AND_HISTORY
         due = origin(cascade) + tables.ages[checkpoint]
         set_timer(head, tables.timers, tables.cascades, slot, due)
