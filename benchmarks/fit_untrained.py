@@ -94,7 +94,9 @@ def _rounded(value: object) -> object:
 
 if __name__ == "__main__":
     configs = [EngineConfig(kernel="power-law"), EngineConfig(kernel="exponential")]
-    both: dict[str, object] = {one.kernel: _rounded(plain(fit(design_moments(one), one))) for one in configs}
+    both: dict[str, object] = {
+        one.kernel: _rounded(plain(fit(design_moments(one), one))) for one in configs
+    }
     for one in configs:
         both[f"{one.kernel} {POLLS}"] = _rounded(plain(fit(design_polls(one), one, polled=True)))
     path = Path(str(files("pipeline.forecasting.models") / "untrained.json"))

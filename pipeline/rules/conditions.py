@@ -32,7 +32,7 @@ _QUANTITIES = (
 )
 _CONDITION = re.compile(rf"([a-z_*]+)\s*(?:{SIZE})?\s*(>=|<=|>|<)\s*(.+)")
 _WORDS = re.compile(
-    rf"(text(?=\s+contains)|(?:author|lang)(?!\s+contains))"
+    rf"(text(?=\s+contains)|(?:author|lang|platform)(?!\s+contains))"
     rf"\s*(contains|not\s+in|in|==|!=|≠)\s*({STRING}|{LIST}|(?<=\s){NAME})",
     re.IGNORECASE,
 )
@@ -100,7 +100,7 @@ def parse_condition(text: str) -> Condition | Words | Top:
     text = text.lower().translate(_SIGNS)
     if match := _TOP.fullmatch(ungrouped(text)):
         return Top(int(match[1]), match[2])
-    if re.match(r"(text|author|lang|top)\b", text):
+    if re.match(r"(text|author|lang|platform|top)\b", text):
         raise ValueError(
             f'{text!r} is not a condition; write it like text contains "acme", '
             'author in ["ann", "bo"], lang == "en" or top 20 a day'

@@ -23,6 +23,7 @@ _FORMS: dict[str, tuple[Callable[[str], str], Callable[[str], str]]] = {
     "text": (spaced, searched),
     "author": (_name, _name),
     "lang": (_name, _language),
+    "platform": (_name, _name),
 }
 
 
@@ -47,7 +48,7 @@ class _FieldMatcher:
 
 
 class WordMatcher:
-    """Conditions on the text, author and language of posts, compiled together."""
+    """Conditions on the text, author, language and platform of posts, compiled together."""
 
     def __init__(self, conditions: Sequence[Words], watchlists: Watchlists) -> None:
         lists: dict[str, list[tuple[int, Sequence[str]]]] = {}
@@ -55,10 +56,10 @@ class WordMatcher:
             lists.setdefault(words.field, []).append((number, words.entries(watchlists)))
         self._fields = {field: _FieldMatcher(field, own) for field, own in lists.items()}
 
-    def find(self, post: Post) -> frozenset[int]:
+    def find(self, post: Post, platform: str | None = None) -> frozenset[int]:
         """Return the numbers of the conditions of which the post has an entry, negated or not."""
         found: list[tuple[int, ...]] = []
         for field, matcher in self._fields.items():
-            if value := getattr(post, field):
+            if value := platform if field == "platform" else getattr(post, field):
                 found += matcher.find(value)
         return frozenset().union(*found)

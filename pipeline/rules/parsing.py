@@ -180,8 +180,8 @@ def _rule(text: str) -> Rule:
     test = _parse_test(body)
     if at_once and (odd := [leaf for leaf in leaves(test) if not isinstance(leaf, Words)]):
         raise ValueError(
-            f"a rule that ends in `at once` can test only text, author and lang, since there is "
-            f"no forecast yet; drop `at once` or `{odd[0]}`"
+            f"a rule that ends in `at once` can test only text, author, lang and platform, as "
+            f"there is no forecast yet; drop `at once` or `{odd[0]}`"
         )
     outer = test.parts if isinstance(test, Joined) and test.word == "and" else (test,)
     tops = sum(isinstance(leaf, Top) for leaf in leaves(test))

@@ -1,8 +1,8 @@
 """Rules with their watchlists, checked against the limits and compiled to be tested together."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from itertools import compress
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import compress, repeat
 from typing import NamedTuple
 
 import msgspec
@@ -41,7 +41,7 @@ class RuleGroup:
         self,
         rules: Sequence[Rule],
         numbers: Mapping[Words, int],
-        find: Callable[[bytes | None], frozenset[int]],
+        find: Callable[[bytes | None, str | None], frozenset[int]],
     ) -> None:
         self.rules = {rule.name: rule for rule in rules}
         self.tops = {rule.name: top for rule in rules if (top := rule.top)}
@@ -65,18 +65,22 @@ class RuleGroup:
         def named(bits: bytes) -> frozenset[str]:
             return frozenset(compress(names, np.unpackbits(np.frombuffer(bits, "u1")).tobytes()))
 
+        self._tests_platform = any(one.field == "platform" for one in words)
         self._find, self._note, self._named = find, note, named
 
-    def note(self, posts: Sequence[bytes | None]) -> WordNotes:
+    def note(
+        self, posts: Sequence[bytes | None], platforms: Iterable[str | None] = repeat(None)
+    ) -> WordNotes:
         """Test the conditions on words on some posts, each given as JSON or as None."""
         if not len(self._keys):
             return WordNotes([b""], np.zeros(len(posts), np.intp))
         places: dict[bytes, int] = {}
-        of_post = {
-            post: places.setdefault(self._note(self._find(post)), len(places))
-            for post in dict.fromkeys(posts)
+        pairs = list(zip(posts, platforms if self._tests_platform else repeat(None), strict=False))
+        of_pair = {
+            pair: places.setdefault(self._note(self._find(*pair)), len(places))
+            for pair in dict.fromkeys(pairs)
         }
-        return WordNotes([*places], np.fromiter(map(of_post.get, posts), np.intp, len(posts)))
+        return WordNotes([*places], np.fromiter(map(of_pair.get, pairs), np.intp, len(posts)))
 
     def met(self, columns: Mapping[str, np.ndarray], notes: WordNotes) -> dict[int, frozenset[str]]:
         """Return each row that meets a rule, in order, with the names of all that it meets.
@@ -118,8 +122,8 @@ class RuleSet:
         matcher = WordMatcher([*conditions], watchlists)
 
         @functools.lru_cache(maxsize=_REMEMBERED)
-        def find(post: bytes | None) -> frozenset[int]:
-            return matcher.find(_decode_post(post)) if post else frozenset()
+        def find(post: bytes | None, platform: str | None) -> frozenset[int]:
+            return matcher.find(_decode_post(post) if post else Post(), platform)
 
         self.single = RuleGroup([r for r in rules if not r.compares_posts], numbers, find)
         """The rules about one post, with those that end in `at once`."""

@@ -1,8 +1,8 @@
 """A page of predictions in columns, which is how they travel from one stage to the next."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, repeat
 from typing import Self
 
 import msgspec
@@ -95,6 +95,11 @@ class Forecasts:
     @property
     def final(self) -> NDArray[np.bool_]:
         return np.asarray(self.labels["kind"] == KINDS.index("final"))
+
+    def platforms(self) -> Iterator[str | None]:
+        """Yield each row's platform for the rules, to which Bluesky's own ids name one too."""
+        for name, one in zip(self.cascade_ids, self.particulars or repeat(None), strict=False):
+            yield "bluesky" if name.startswith(b"at://") else one[1].platform if one else None
 
     def streams(self, rows: NDArray[np.intp]) -> list[str]:
         """Return the stream of each of these rows."""

@@ -37,7 +37,7 @@ def test_a_rule_is_read_as_people_type_it(typed, plain):
         ('text contains "a" to slack at once', "goes before `to`"),
         ('text contains "*"', "end of a word"),
         ('text contains "a" and observed > 5 at once', "drop `at once` or `observed > 5`"),
-        ('text contains "a" and top 5 a day at once', "only text, author and lang"),
+        ('text contains "a" and top 5 a day at once', "only text, author, lang and platform"),
     ],
 )
 def test_what_is_ambiguous_or_impossible_is_refused(text, cause):

@@ -35,6 +35,8 @@ class AlertSummary(msgspec.Struct):
     to: tuple[str, ...] = ()
     rule_text: str | None = None
     flags: tuple[str, ...] = ()
+    platform: str | None = None
+    polled_at: float | None = None
 
 
 ParsedAlert = tuple[AlertSummary, dict[str, Any]]
@@ -96,6 +98,8 @@ def alert_message(
             f", heading for {alert.final_size:,.0f} (80%: {alert.final_size_low:,.0f} to "
             f"{alert.final_size_high:,.0f}). Branching factor {alert.n_star:.2f}."
         )
+    if alert.polled_at is not None and (unseen := alert.time - alert.polled_at) >= 60:
+        figures += f" The count was last seen {spell_age(unseen)} before that."
     rule = alert.rule_text not in (None, alert.rule) and f"Rule: {alert.rule_text}"
     links = {
         "Open the post": _post_link(alert),
@@ -170,13 +174,17 @@ def _about_the_pipeline(
 
 def _digest_line(alert: AlertSummary, dashboard: str) -> Line:
     unknown = _NO_FORECAST in alert.flags
-    size = f"{_events(alert)} so far" if unknown else f"heading for {alert.final_size:,.0f}"
+    size = f"{_events(alert).lower()} so far" if unknown else f"heading for {alert.final_size:,.0f}"
     words = _line((alert.post and alert.post.text) or "", _DIGEST_WORDS)
     text = f"{_line(alert.rule, 30)}: {shortened(_author(alert), 70)}, {size}. {words}".rstrip()
     return Line(text, _link(alert, dashboard) if dashboard else _post_link(alert))
 
 
 def _events(alert: AlertSummary) -> str:
+    if alert.polled_at is not None:
+        return f"A count of {alert.observed:,}" + f" on {_name(alert.platform or '')}" * bool(
+            alert.platform
+        )
     return f"{alert.observed:,} event{'s' * (alert.observed != 1)}"
 
 

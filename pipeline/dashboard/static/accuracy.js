@@ -17,7 +17,7 @@ export const render = (report, status) => [
     "Each checkpoint's forecast, against the size at which its cascade closed.",
     switcher("Events seen when the forecast was made", "least", LEAST),
   ),
-  status?.learning && learning(status.learning),
+  status?.learning?.streams.map(learning),
   report.forecasts
     ? [
         tiles(
@@ -47,10 +47,11 @@ export const render = (report, status) => [
       ),
 ];
 
-function learning({ lesson, lessons, sampled, held }) {
+function learning({ lesson, lessons, sampled, held, stream }) {
+  const title = stream === "events" ? "Learning" : `Learning from ${stream.replace(":", " ")}`;
   if (!lesson) {
     return card(
-      "Learning",
+      title,
       held
         ? "The untrained model is held by a rollback."
         : `Forecasts are untrained so far. The sample holds ${plural(sampled, "cascade")}, and the first lesson comes once five have been followed for some minutes.`,
@@ -58,7 +59,7 @@ function learning({ lesson, lessons, sampled, held }) {
   }
   const measured = lesson.untrained_loss != null;
   return card(
-    "Learning",
+    title,
     `The current model is ${lesson.name}${held ? ", held by a rollback" : ""}.`,
     tiles(
       tile("Lessons", count(lessons), `the last from ${plural(lesson.cascades, "cascade")}`),

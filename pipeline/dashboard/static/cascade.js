@@ -53,9 +53,13 @@ const FLAGS = {
   "fit-failed": "The last fit failed, so the parameters are from the one before.",
   partial: "Only part of this cascade was seen. The forecast is of that part.",
   "original-rebuilt": "The original post was not seen, and is inferred from its reposts.",
+  stale: "The count was last seen before half of this age, so it may have grown unseen.",
   "one-account": "One account made many of these events, so the forecast raises no alert.",
 };
-const flagsOf = (cascade) => [...cascade.flags, ...(cascade.one_account ? ["one-account"] : [])];
+const flagsOf = ({ flags, one_account, polled_at }) => [
+  ...flags.filter((flag) => flag !== "unmarked" || polled_at == null), // Totals never have any.
+  ...(one_account ? ["one-account"] : []),
+];
 const PARAMETERS = {
   rho: ["ρ", "reposts that the original brings directly"],
   kappa: ["κ", "how catching the post is"],
@@ -115,6 +119,7 @@ export function render({ id, own, cascade }, status) {
     ];
   }
   const closed = cascade.kind === "final";
+  const polled = cascade.polled_at != null;
   const age = ageNow(cascade, status.time);
   const events = own.events?.error || own.events?.status ? null : own.events;
   const instead = quiet(
@@ -134,6 +139,7 @@ export function render({ id, own, cascade }, status) {
       cascade.post?.author ? account(cascade.post.author) : visible(id),
       [
         badge(closed ? "closed" : "open", closed ? "" : "good"),
+        cascade.platform && badge(visible(cascade.platform)),
         cascade.alerts.map(ruleBadge),
         `Posted ${moment(cascade.time - cascade.age)}`,
         !closed && `, ${span(age)} ago`,
@@ -153,15 +159,19 @@ export function render({ id, own, cascade }, status) {
       ),
     tiles(
       tile(
-        closed ? "Final size" : "Seen",
+        closed ? "Final size" : polled ? "Count" : "Seen",
         count(seen),
-        closed ? `at the age of ${span(age)}` : `events, +${rate(cascade.growth)} a minute`,
+        polled
+          ? `as polled at the age of ${span(cascade.age - (cascade.time - cascade.polled_at))}`
+          : closed
+            ? `at the age of ${span(age)}`
+            : `events, +${rate(cascade.growth)} a minute`,
       ),
       closed
         ? first && sizeTile(`Forecast at ${span(first.age)}`, first)
         : sizeTile("Forecast size", cascade),
       tile(
-        "n*, reposts per repost",
+        polled ? "n*, what each one brings" : "n*, reposts per repost",
         fixed(cascade.n_star),
         `${nStarRange(cascade)}, ${regime(cascade)}`,
       ),
@@ -172,6 +182,7 @@ export function render({ id, own, cascade }, status) {
           `to ${count(2 * cascade.observed)} or more`,
         ),
     ),
+    cascade.reactions && reactions(cascade.reactions),
     flagsOf(cascade).length > 0 &&
       h(
         "ul.flags",
@@ -185,7 +196,7 @@ export function render({ id, own, cascade }, status) {
       { "data-key": "charts" },
       card(
         closed ? "Size" : "Size and forecast",
-        "Events so far, by the cascade's age.",
+        polled ? "The polled count, by the post's age." : "Events so far, by the cascade's age.",
         fan(cascade, seen, events, age, status.horizon, marks),
       ),
       card(
@@ -193,41 +204,52 @@ export function render({ id, own, cascade }, status) {
         "The final size, as it was forecast at each age.",
         forecasts(cascade, age, marks),
       ),
-      !closed && [
-        card(
-          "Events by follower count",
-          events && events.events.length < events.total
-            ? `${count(events.events.length)} of ${count(events.total)} events, with the largest accounts among them.`
-            : "Each dot is a repost.",
-          events ? scatter(events) : instead,
-        ),
-        card(
-          "Intensity λ",
-          "The events a minute that the latest fit expects. Each repost lifts it.",
-          events ? intensity(events) : instead,
-        ),
-      ],
+      !closed &&
+        !polled && [
+          card(
+            "Events by follower count",
+            events && events.events.length < events.total
+              ? `${count(events.events.length)} of ${count(events.total)} events, with the largest accounts among them.`
+              : "Each dot is a repost.",
+            events ? scatter(events) : instead,
+          ),
+          card(
+            "Intensity λ",
+            "The events a minute that the latest fit expects. Each repost lifts it.",
+            events ? intensity(events) : instead,
+          ),
+        ],
       card(
         "Branching factor n*",
         "The reposts that each repost brings, as estimated at each age.",
         branching(cascade, age),
       ),
       !closed && [
-        card(
-          "Who drove it",
-          events?.drivers.length ? credit(events) : null,
-          events ? drivers(events) : instead,
-        ),
+        !polled &&
+          card(
+            "Who drove it",
+            events?.drivers.length ? credit(events) : null,
+            events ? drivers(events) : instead,
+          ),
         card("Outlook", null, outlook(cascade, age, status.horizon)),
       ],
       card(
         "The fit",
-        `Model: ${cascade.model}.${closed ? " A cascade's events are dropped when it closes." : ""}`,
+        `Model: ${cascade.model}.${closed && !polled ? " A cascade's events are dropped when it closes." : ""}`,
         fit(cascade),
       ),
     ),
   ];
 }
+
+const reactions = (totals) =>
+  h(
+    "p.reactions",
+    { "data-key": "reactions" },
+    Object.entries({ likes: "Likes", replies: "Replies", quotes: "Quotes", views: "Views" })
+      .filter(([key]) => totals[key] != null)
+      .map(([key, label]) => h("span", `${label} `, h("b", count(totals[key])))),
+  );
 
 const sizeTile = (label, record) =>
   tile(label, count(record.final_size), `80% range ${sizeRange(record)}`, "accent");
@@ -255,13 +277,18 @@ function fan(cascade, observed, events, age, horizon, marks) {
     events && events.read === events.total
       ? events.ages.map((at, i) => [at, events.counts[i]]).filter(([at]) => at < age)
       : [[0, 1], ...cascade.history.map((point) => [point.age, point.observed])];
+  // Nothing is known of a polled count after its last poll.
+  if (cascade.polled_at != null) {
+    age = cascade.age - (cascade.time - cascade.polled_at);
+    while (seen.length > 1 && seen.at(-1)[0] >= age) seen.pop();
+  }
   seen.push([age, observed]);
   const ahead = cascade.kind === "final" ? [] : future(cascade, observed, age, horizon);
   return chart({
     label: "Size by age",
     height: 260,
     x: ages(ahead.at(-1)?.[0] ?? age),
-    y: linear(Math.max(cascade.final_size_high, observed)),
+    y: linear(Math.max(cascade.final_size_high, 1, ...seen.map(([, n]) => n))),
     marks: [
       ...marks,
       area(seen, "ink"),
@@ -335,7 +362,7 @@ function forecasts(cascade, age, marks) {
           .map((point) => [point.age, point.final_size]),
         "large",
       ),
-      closed && level(cascade.observed, "outcome"),
+      closed && level(Math.max(cascade.observed, 1), "outcome"),
     ],
     readings: history.map((point) => [
       point.age,

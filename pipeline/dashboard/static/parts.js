@@ -63,7 +63,10 @@ export const ruleBadge = ({ rule, rule_text: text }) =>
 /** An account's name, isolated so that a right-to-left script does not turn its neighbours around. */
 export const account = (author) => h("bdi", `@${visible(author)}`);
 
-export const byline = ({ post }) => post?.author != null && [account(post.author), " · "];
+export const byline = ({ post, platform }) => [
+  platform && `${visible(platform)} · `,
+  post?.author != null && [account(post.author), " · "],
+];
 
 export const overperforming = ({ overperformance: ratio }) =>
   ratio != null && ` · ${rate(ratio)}× their usual`;

@@ -141,7 +141,7 @@ const item = (alert, status) => [
   h(
     "small",
     byline(alert),
-    `${ago(alert, status)}, at ${count(alert.observed)} events`,
+    `${ago(alert, status)}, at ${alert.polled_at == null ? `${count(alert.observed)} events` : `a count of ${count(alert.observed)}`}`,
     alert.latest &&
       `; ${alert.latest.kind === "final" ? "closed at" : "now"} ${count(alert.latest.observed)}`,
   ),

@@ -74,7 +74,7 @@ class AlertStage:
     def announce(self, posts: Forecasts) -> list[Alert]:
         """Judge the rules that end in `at once`, on posts that have no forecast yet."""
         group, table, found = self._rules.at_post, self._announced, list[tuple[int, Rule]]()
-        met = group.met(posts.columns, group.note(posts.posts))
+        met = group.met(posts.columns, group.note(posts.posts, posts.platforms()))
         for name, row in zip(_names(posts, np.fromiter(met, np.intp)), met, strict=True):
             fired = (table.get(name) or (0.0, []))[1]
             if due := sorted(
@@ -92,13 +92,15 @@ class AlertStage:
         `judge_in_order` needs."""
         single, comparing = self._rules.single, self._rules.comparing
         forecasts = _with_chances(forecasts, single.sizes)
-        met = single.met(forecasts.columns, single.note(forecasts.posts))
+        met = single.met(forecasts.columns, single.note(forecasts.posts, forecasts.platforms()))
         raised = self._fire(single, forecasts, met)
         # These are noted now, so that no choice depends on when a deletion overtakes a forecast.
         authors = np.fromiter(map(_author, forecasts.posts), float, len(forecasts))
         waiting = forecasts.with_columns({"author": authors})
         if comparing.rules:
-            return raised, _with_notes(waiting, comparing.note(forecasts.posts))
+            return raised, _with_notes(
+                waiting, comparing.note(forecasts.posts, forecasts.platforms())
+            )
         wanted = np.flatnonzero(forecasts.final | ~np.isnan(authors))
         numbers = np.column_stack([waiting.columns[name] for name in _FOR_USUAL_SIZES])
         waiting = replace(

@@ -66,15 +66,17 @@ class Cascades:
         return found
 
     def sizes(self, keys: Keys, checks: Keys) -> np.ndarray:
-        """Their rows so far, with none of them woken. One with a forecast has at least enough."""
+        """Their rows so far, with none of them woken. A polled one with a forecast has enough."""
         own = slots.find(self.tables, keys, checks, create=False)
         sizes = np.zeros(len(keys), np.int64)
-        events, active = (self.tables.cascades[n][own[own != NONE]] for n in ("events", "active"))
-        enough = self._rules.min_events
-        sizes[own != NONE] = np.maximum(events, enough * (events > 0) * (active != NONE))
+        columns = (self.tables.cascades[name] for name in ("events", "polls", "active"))
+        events, polls, active = (column[own[own != NONE]] for column in columns)
+        enough, polled = self._rules.min_events, (events > 0) & (polls > 0) & (active != NONE)
+        sizes[own != NONE] = np.maximum(events, enough * polled)
         for shelf, least in ((self.quiet, 0), (self._active, enough)):
             places = shelf.find(keys, checks)
-            sizes[places >= 0] = np.maximum(shelf.labels["events"][places[places >= 0]], least)
+            events, flags = (shelf.labels[n][places[places >= 0]] for n in ("events", "flags"))
+            sizes[places >= 0] = np.maximum(events, least * (flags & compact.POLLED > 0))
         return sizes
 
     def wake_due(self, before: float) -> None:

@@ -150,7 +150,7 @@ class Counting:
         if found := [one for one in self._posts.take_announced() if not batch.fate[one[0]]]:
             rows = np.array([row for row, _ in found])
             names = [name.encode() for name in ids[events.cascade[rows]]]
-            posts = (names, [post for _, post in found], events.time[rows])
+            posts = (names, [post for _, post in found], events.time[rows], self._config)
             output.announced.append(without_forecast(hashes[0][events.cascade[rows]], *posts))
         if not self._track_changes:
             self._cascades.take_touched(self._forget)

@@ -21,8 +21,9 @@ from hawkes_core.internal import (
 from pipeline.forecasting.models.answers import QUANTILES, best_guess, chance_of, high_end
 from pipeline.forecasting.models.model import Forecast, Model
 from pipeline.schema.durations import name_duration
-from pipeline.schema.forecasts import LABELS, Forecasts
+from pipeline.schema.forecasts import LABELS, Forecasts, Particulars
 from pipeline.schema.records import FLAGS, Prediction, declared
+from pipeline.schema.streams import platform_of
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.moments import mixed
 from pipeline.stages.cascades.state import FINAL_KIND, RUNNING_KIND
@@ -99,7 +100,7 @@ def as_forecasts(
 
 
 def without_forecast(
-    keys: np.ndarray, ids: list[bytes], posts: Sequence[bytes], times: Floats
+    keys: np.ndarray, ids: list[bytes], posts: Sequence[bytes], times: Floats, config: EngineConfig
 ) -> Forecasts:
     """Return rows that only say that posts have appeared, for rules that fire at once."""
     names = [
@@ -110,7 +111,9 @@ def without_forecast(
     numbers[:, names.index("time")] = times
     labels = np.zeros(len(ids), LABELS)
     labels["key"], labels["flags"] = keys, _flag("no-forecast")
-    return Forecasts("", tuple(names), numbers, labels, ids, posts)
+    platforms = (platform_of(name.decode(), config.platforms) for name in ids)
+    own = [("", Particulars(platform)) if platform else None for platform in platforms]
+    return Forecasts("", tuple(names), numbers, labels, ids, posts, {}, own if any(own) else ())
 
 
 def _flag(name: str) -> int:

@@ -32,7 +32,7 @@ def examples(seed, posts, least=5, second_wave=False):
 
 def moments(cascades, config=CONFIG, size=5000):
     log = EventLog([as_events(as_log(cascades))], Report())
-    return moments_of(log, config, True, size, lambda _: None)
+    return moments_of(log, config, True, size, lambda _: None)["events"]
 
 
 def trained(cascades, config=CONFIG):

@@ -62,5 +62,5 @@ def test_a_survey_changes_no_record():
     engine.cutoff, found, rows = -np.inf, [], 0
     for start in range(0, len(log), 100):
         found += records(log[start : start + 100], engine)
-        rows += len(engine.survey(-np.inf))
+        rows += sum(len(moments) for _, moments in engine.survey(-np.inf))
     assert rows > 100 and found == records(log, Engine(CONFIG))

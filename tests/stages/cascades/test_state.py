@@ -62,6 +62,10 @@ def run(items, config, cuts=(), restarts=(), awake=None, stored=True):
     return records, sorted(rejected), engine.counts
 
 
+def surveyed(engine, since):
+    return sorted(bytes(row) for _, moments in engine.survey(since) for row in moments)
+
+
 @quick
 @given(st.integers(0, 2**32), st.sampled_from([0.02, 0.3, 1.0]), st.sampled_from([1, 3, 1000]))
 def test_any_batching_and_any_restarts_give_the_same_outputs(seed, share, remember):
@@ -171,7 +175,7 @@ def test_many_pages_of_sleepers_give_the_records_and_surveys_of_an_engine_with_n
     for number, start in enumerate(range(0, len(events), 1500)):
         batch, since = as_events(events[start : start + 1500]), twin.clock
         assert engine.process(batch).predictions == twin.process(batch).predictions
-        assert sorted(map(bytes, engine.survey(since))) == sorted(map(bytes, twin.survey(since)))
+        assert surveyed(engine, since) == surveyed(twin, since)
         store.apply(engine.changes())
         assert engine.open_cascades == twin.open_cascades
         sizes.append(sum(map(len, store.quiet.values())) / engine.open_cascades)
