@@ -34,7 +34,12 @@ class Spans(Sequence[Any]):
             return values
         parts = list(values)
         lengths = np.array([-1 if part is None else len(part) for part in parts], np.int64)
-        return cls(b"".join(filter(None, parts)), _starts(lengths), lengths)
+        return cls.end_to_end(b"".join(filter(None, parts)), lengths)
+
+    @classmethod
+    def end_to_end(cls, data: bytes, lengths: Places) -> Self:
+        """Return the column whose rows lie one after the other in a buffer."""
+        return cls(data, _starts(lengths), lengths)
 
     @classmethod
     def absent(cls, count: int) -> Self:
