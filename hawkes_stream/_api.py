@@ -129,6 +129,7 @@ class Forecaster:
         """Take more events: a table, or a list of dictionaries. After an error, none was taken."""
         with opened(events, self._reading, may_be_empty=True) as log:
             self._engine.erase(sorted(log.report.deleted))
+            self._engine.remove(list(log.report.removed.items()))
             made = list(map(self._engine.process, log.batches()))
         self._kind = events.head(0) if hasattr(events, "head") else None
         return self._answer(made)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from pipeline.connectors.files.table import names
 from pipeline.schema.event_fields import EVENT_FIELDS, WORDS, Kind
+from pipeline.schema.posts import ROOT_FIELDS
 from pipeline.schema.records import FLAGS, Alert, Prediction, declared
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -21,10 +22,12 @@ def _meanings(record):
 def _event_fields(words):
     """Each field's name, meaning, limit if it is one of the words, and other names."""
     for name, field in EVENT_FIELDS.items():
-        if (name in WORDS) == words:
+        if (name in WORDS) == words and name not in ROOT_FIELDS:
             limit = f"Cut at {field.most:,} characters"
             if field.kind is Kind.LINK:
                 limit = f"Left out unless it is http or https, and at most {field.most} long"
+            elif field.kind >= Kind.LINKS:
+                limit = f"A list. The items that fit in {field.most:,} bytes are kept"
             known = (names.CORE | names.WORDS).get(name, ())
             others = [f"`{other}`" for other in known if other != name and "." not in other]
             yield name, field.meaning, *[limit] * words, ", ".join(others)

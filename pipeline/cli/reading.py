@@ -17,7 +17,8 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 _FLAGS = {  # What the help calls the value, or None for a switch; and the help.
     "format": (
         "NAME",
-        "table, parquet, tideh, deephawkes, jsonl, twitter, x, jetstream or tweetoscope. "
+        "table, parquet, tideh, deephawkes, jsonl, twitter, x, jetstream or tweetoscope; "
+        "jetstream-all keeps labelled posts. "
         "Detected by default.",
     ),
     "columns": ("FIELD=NAME,...", "The file's own names, such as time=posted_at."),

@@ -30,6 +30,7 @@ from pipeline.infra.tasks import first_of
 from pipeline.runtime.rule_book import FollowedRules, RuleBook
 from pipeline.runtime.storage.reader import StateReader
 from pipeline.runtime.storage.rules import RuleTables
+from pipeline.schema.accounts import Removals
 from pipeline.schema.records import Prediction
 from pipeline.settings.declared import Settings
 
@@ -65,6 +66,7 @@ class DashboardState:
         }
         self.kafka = Subscription(settings, readers, partial(self.call, self._write), marks)
         self._last_deletion = database.load_value("last deletion", float, 0.0)
+        self._last_removal = database.load_value("last removal", float, 0.0)
         self._failure: UserError | None = None
         self.redis_state, self.redis_problem = "connecting", ""
         self.streams, self._keep_text = 0, settings.keep_text
@@ -128,6 +130,25 @@ class DashboardState:
         self.cascades.erase(ids)
         self.alerts.erase(ids)
         self._database.save_value("last deletion", self._last_deletion)
+
+    def _remove(self, removals: Removals, score: float) -> None:
+        self._database.note_removed(removals)
+        ids = list({*self.cascades.of_removed(removals), *self.alerts.of_removed(removals)})
+        self.cascades.erase(ids)
+        self.alerts.erase(ids)
+        self._last_removal = score
+        self._database.save_value("last removal", score)
+
+    async def _follow_deletions(self) -> None:
+        while not self._failure and (
+            gone := await asyncio.to_thread(self._redis.deletions, self._last_deletion)
+        ):
+            await self.call(self._write, partial(self._erase, gone))
+        while not self._failure:
+            removals, score = await asyncio.to_thread(self._redis.removals, self._last_removal)
+            if score == self._last_removal:
+                return
+            await self.call(self._write, partial(self._remove, removals, score))
 
     async def _expire(self) -> NoReturn:
         more = False
@@ -195,10 +216,7 @@ class DashboardState:
                 self.learning = await asyncio.to_thread(self._redis.learning)
                 await asyncio.to_thread(self.refresh_rules)
                 self.health = await asyncio.to_thread(self._read_health)
-                while gone := await asyncio.to_thread(self._redis.deletions, self._last_deletion):
-                    await self.call(self._write, partial(self._erase, gone))
-                    if self._failure:
-                        break
+                await self._follow_deletions()
             except (RedisError, UserError) as error:
                 problem = _problem(error)
                 if self.redis_state != "away":

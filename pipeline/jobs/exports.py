@@ -14,7 +14,7 @@ from pipeline.jobs.writing import replacing
 from pipeline.rules.words import as_cell
 from pipeline.runtime.in_process import RecordPage
 from pipeline.schema.limits import quote
-from pipeline.schema.posts import Post
+from pipeline.schema.posts import FIRST_FIELDS, LATER_FIELDS
 from pipeline.schema.records import Alert, Prediction, Reactions, declared
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.forecasts import keys_of_objects
@@ -24,7 +24,7 @@ Write = Callable[[RecordPage], object]
 _ONLY_ALERTS = ("rule", "prediction_id")
 _LAST = ("post", "one_account", "rule_text", "platform", "polled_at", "reactions")
 """These come last, so that a released column keeps its place."""
-_STRUCTS = {"post": (Post, "string"), "reactions": (Reactions, "int64")}
+_STRUCTS = {"post": (FIRST_FIELDS, "string"), "reactions": (Reactions.__struct_fields__, "int64")}
 _FIRST = tuple(name for name in declared(Prediction) if name not in _LAST)
 _ARROW_TYPES: dict[type, str] = {FloatType: "double", IntType: "int64", BoolType: "bool"}
 
@@ -57,15 +57,15 @@ def _column_types(config: EngineConfig) -> dict[str, str]:
     types, keys, fields = dict[str, str](), keys_of_objects(config), declared(Alert)
     for name in (*_FIRST, *_ONLY_ALERTS, *_LAST):
         if name in _STRUCTS:
-            struct, kind = _STRUCTS[name]
-            types |= {f"{name}.{key}": kind for key in struct.__struct_fields__}
+            own, kind = _STRUCTS[name]
+            types |= {f"{name}.{key}": kind for key in own}
         elif name == "polled_at":
             types[name] = "double"
         elif name in keys:
             types |= {f"{name}.{key}": "double" for key in keys[name]}
         else:
             types[name] = _ARROW_TYPES.get(type(fields[name].type), "string")
-    return types
+    return types | {f"post.{key}": "string" for key in LATER_FIELDS}
 
 
 def _columns(records: Sequence[Prediction], names: Iterable[str]) -> dict[str, list[Any]]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from ahocorasick_rs import AhoCorasick, Implementation
 
 from pipeline.rules.conditions import Watchlists, Words
-from pipeline.rules.words import account, searched, spaced, split_star
+from pipeline.rules.words import account, languages, passages, searched, spaced, split_star
 from pipeline.schema.posts import Post
 
 
@@ -24,6 +24,11 @@ _FORMS: dict[str, tuple[Callable[[str], str], Callable[[str], str]]] = {
     "author": (_name, _name),
     "lang": (_name, _language),
     "platform": (_name, _name),
+}
+_VALUES: dict[str, Callable[[Post], Iterable[str]]] = {
+    "text": passages,
+    "author": lambda post: filter(None, [post.author]),
+    "lang": languages,
 }
 
 
@@ -60,6 +65,6 @@ class WordMatcher:
         """Return the numbers of the conditions of which the post has an entry, negated or not."""
         found: list[tuple[int, ...]] = []
         for field, matcher in self._fields.items():
-            if value := platform if field == "platform" else getattr(post, field):
+            for value in filter(None, [platform]) if field == "platform" else _VALUES[field](post):
                 found += matcher.find(value)
         return frozenset().union(*found)

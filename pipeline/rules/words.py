@@ -6,6 +6,8 @@ from itertools import pairwise
 
 from xxhash import xxh3_64_intdigest
 
+from pipeline.schema.posts import Post, items_of
+
 # Thai, Lao, Tibetan, Burmese, Khmer, kana and Han have no spaces, and Korean joins its particles.
 _UNSPACED = re.compile(
     "[\u0e00-\u109f\u1780-\u17ff\u3005-\u3007\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
@@ -21,6 +23,8 @@ _LETTERED = re.compile(
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _TAG = re.compile(r"(?<![\w&/])[#＃]([^\s!-/:-@\[-^`{-~＃、。，！？…“”’]+)")
 _LINK = re.compile(r"https?://[^\s<>\"…]+[^\s<>\"….,;:!?)\]'](?![^\s<>\"]*…)")
+
+_TRACKING = re.compile(r"(?<=[?&])utm_\w+=[^&#]*&?")
 
 
 class _Spacing(dict[int, str]):
@@ -91,12 +95,29 @@ def account(name: str) -> str:
     return folded(name).strip().removeprefix("@")
 
 
-def hashtags(text: str) -> set[str]:
-    return {f"#{folded(tag)}" for tag in _TAG.findall(text) if not tag.isdecimal()}
+def passages(post: Post) -> list[str]:
+    """Return the texts in which a post's words are looked for. No phrase spans two of them.
+
+    A link loses its tracking parameters, as `utm_source=facebook` is not about Facebook.
+    """
+    found = [post.text, post.link_title, *(f"#{tag}" for tag in items_of(post.tags))]
+    return [*filter(None, found), *(_TRACKING.sub("", link) for link in items_of(post.links))]
 
 
-def links(text: str) -> set[str]:
-    return set(_LINK.findall(text))
+def languages(post: Post) -> list[str]:
+    return list(dict.fromkeys(filter(None, [post.lang, *items_of(post.langs)])))
+
+
+def hashtags(post: Post) -> set[str]:
+    written = [tag for tag in _TAG.findall(post.text or "") if not tag.isdecimal()]
+    return {f"#{folded(tag)}" for tag in (*written, *items_of(post.tags))}
+
+
+def links(post: Post) -> set[str]:
+    """Return a post's links. One in its text that only starts a listed one was cut for display."""
+    listed = items_of(post.links)
+    written = _LINK.findall(post.text or "")
+    return {*listed, *(one for one in written if not any(full.startswith(one) for full in listed))}
 
 
 def digest(text: str | bytes) -> int:

@@ -16,6 +16,7 @@ from itertools import pairwise
 import msgspec
 import numpy as np
 
+from pipeline.schema.accounts import Removals, removed_posts
 from pipeline.schema.forecasts import Forecasts, PackedForecasts
 from pipeline.stages.stored import Fields
 
@@ -108,10 +109,12 @@ class TimeOrder:
         for source in self.held_up_by:
             source.waited_for += seconds
 
-    def erase(self, cascade_ids: Collection[bytes]) -> None:
-        """Take deleted posts out of the forecasts that wait."""
+    def erase(self, cascade_ids: Collection[bytes], removals: Removals | None = None) -> None:
+        """Take deleted posts, and those of removed accounts, out of the forecasts that wait."""
         gone = set(cascade_ids)
         for page in self._pages.values():
+            if removals:
+                gone.update(removed_posts(page.forecasts, removals))
             if not gone.isdisjoint(page.stored_ids):
                 rows = zip(page.forecasts.cascade_ids, page.forecasts.posts, strict=True)
                 posts = [None if name in gone else post for name, post in rows]

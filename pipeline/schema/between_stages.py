@@ -57,6 +57,8 @@ class StageMessage(msgspec.Struct, omit_defaults=True):
     handover: Handover | None = None
     ends_log: bool = False
     deleted: list[bytes] = []
+    removed: dict[int, float] = {}
+    """The accounts that were removed, by key, each up to its time."""
     watermark: float = -float("inf")
     """No later forecast of this log is dated before this, unless its event comes late."""
 

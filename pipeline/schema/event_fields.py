@@ -14,10 +14,11 @@ class Kind(IntEnum):
     """How a field is spelled, limited and kept. Those below ID are columns of numbers.
 
     A bad id, time or count costs its event, and a bad reaction is only left out. The kinds from
-    TEXT on are *words*, which never cost their event either.
+    TEXT on are *words*, which never cost their event either. Those from LINKS on are lists, kept
+    as one text with a space between the items.
     """
 
-    TIME, COUNT, REACTION, FLAG, ID, TEXT, NAME, LINK, LANGUAGE = range(9)
+    TIME, COUNT, REACTION, FLAG, ID, TEXT, NAME, LINK, LANGUAGE, LINKS, TAGS, LANGUAGES = range(12)
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +28,7 @@ class Field:
     kind: Kind
     meaning: str
     most: int = 0
-    """The limit of an id or of words, in characters."""
+    """The limit of an id or of words, in characters. That of a list is in bytes."""
     name: str = ""
 
 
@@ -47,6 +48,13 @@ _TEXT = Field(Kind.TEXT, "Its words", 1000)
 _AUTHOR = Field(Kind.NAME, "Who posted or reposted", 100)
 _URL = Field(Kind.LINK, "Its address", 500)
 _LANG = Field(Kind.LANGUAGE, "A language code", 35)
+# With every field at its limit and escaped, a post must still fit a page of its shelf.
+_LINKS = Field(Kind.LINKS, "The full addresses that it links to", 2000)
+_LINK_TITLE = Field(Kind.TEXT, "The title on its link's card", 300)
+_TAGS = Field(Kind.TAGS, "Its hashtags, without `#`, whether or not they are in its text", 700)
+_LANGS = Field(Kind.LANGUAGES, "All of its languages, if it has several", 60)
+_QUOTED = Field(Kind.LINK, "The `url` of the post that it quotes", 300)
+_WITHHELD = Field(Kind.NAME, "The label for which it is [withheld](posts.md#withheld-posts)", 40)
 
 
 class Event(msgspec.Struct, gc=False, omit_defaults=True):
@@ -124,6 +132,22 @@ class Event(msgspec.Struct, gc=False, omit_defaults=True):
             "or views of a post whose events are sent too",
         ),
     ] = None
+    links: Annotated[str | None, _LINKS] = None
+    link_title: Annotated[str | None, _LINK_TITLE] = None
+    tags: Annotated[str | None, _TAGS] = None
+    langs: Annotated[str | None, _LANGS] = None
+    quoted_url: Annotated[str | None, _QUOTED] = None
+    withheld_for: Annotated[str | None, _WITHHELD] = None
+    root_links: Annotated[str | None, _of_original(_LINKS, "links")] = None
+    root_link_title: Annotated[str | None, _of_original(_LINK_TITLE, "link_title")] = None
+    root_tags: Annotated[str | None, _of_original(_TAGS, "tags")] = None
+    root_langs: Annotated[str | None, _of_original(_LANGS, "langs")] = None
+    root_quoted_url: Annotated[str | None, _of_original(_QUOTED, "quoted_url")] = None
+    root_withheld_for: Annotated[str | None, _of_original(_WITHHELD, "withheld_for")] = None
+    via: Annotated[
+        str | None,
+        Field(Kind.NAME, "In a repost, the `event_id` of the repost that led to it", MAX_ID_LENGTH),
+    ] = None
 
 
 EVENT_FIELDS: dict[str, Field] = {
@@ -138,5 +162,5 @@ def fields_of(*kinds: Kind) -> tuple[str, ...]:
     return tuple(name for name, one in EVENT_FIELDS.items() if one.kind in kinds)
 
 
-WORDS = fields_of(Kind.TEXT, Kind.NAME, Kind.LINK, Kind.LANGUAGE)
+WORDS = fields_of(*(kind for kind in Kind if kind >= Kind.TEXT))
 REACTIONS = fields_of(Kind.REACTION)

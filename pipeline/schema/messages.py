@@ -3,7 +3,7 @@
 import codecs
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -38,6 +38,10 @@ class Control:
     """Of a delete: the cascades whose originals were deleted."""
     sources: tuple[SourceReport, ...] = ()
     """Of a status: the report of each source that one ingester runs."""
+    accounts: tuple[tuple[str, float], ...] = ()
+    """Of a delete: the accounts that were removed, each with the time up to which that holds."""
+    withheld_for: str | None = None
+    """Of a delete: the label for which its posts are withheld, if they still exist."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +65,8 @@ _AnyMessage = msgspec.defstruct(
             (name, msgspec.Raw, _NULL) if name in WORDS else (name, Any, None)
             for name in EVENT_FIELDS
         ),
-        *((name, Any, None) for name in ("control", "after", "until", "posts", "sources")),
+        *((name, Any, None) for name in ("control", "after", "until")),
+        *((name, Any, None) for name in ("posts", "accounts", "sources")),
         ("complete", Any, False),
     ],
 )
@@ -122,21 +127,29 @@ def encode_control(control: Control) -> bytes:
     """Return the message that spells a control."""
     time = None if control.time is None else float(control.time)
     fields = {"control": control.control, "time": time, "complete": control.complete}
-    optional: dict[str, Any] = {
+    optional = {
         "after": control.after,
         "until": control.until,
         "posts": control.posts or None,
+        "accounts": dict(control.accounts) or None,  # Infinity is spelled null.
+        "withheld_for": control.withheld_for,
+        "sources": control.sources or None,
     }
-    optional |= {"sources": control.sources or None}
     return _encode(fields | {name: value for name, value in optional.items() if value is not None})
 
 
-def encode_deletions(posts: Iterable[str]) -> list[bytes]:
+def encode_deletions(posts: Iterable[str], withheld_for: str | None = None) -> list[bytes]:
     """Return the controls that delete these posts, each well within a message's size."""
     ids = tuple(sorted(posts))
-    return [
-        encode_control(Control("delete", posts=ids[n : n + 50])) for n in range(0, len(ids), 50)
-    ]
+    parts = (ids[n : n + 50] for n in range(0, len(ids), 50))
+    return [encode_control(Control("delete", posts=p, withheld_for=withheld_for)) for p in parts]
+
+
+def encode_removals(accounts: Mapping[str, float]) -> list[bytes]:
+    """Return the controls that remove these accounts, each up to its time."""
+    pairs = tuple(sorted(accounts.items()))
+    parts = (pairs[n : n + 50] for n in range(0, len(pairs), 50))
+    return [encode_control(Control("delete", accounts=part)) for part in parts]
 
 
 def _gather(
@@ -225,10 +238,7 @@ def _parse(raw: bytes) -> Any:
 
 def _control(message: Any, time: float | None, position: int, per_second: float) -> Control:
     if message.control == "delete":
-        if not isinstance(message.posts, list):
-            raise ValueError("a delete needs posts, a list of cascade ids")
-        posts = tuple(_identifier("an id in posts", one) for one in message.posts)
-        return Control("delete", position=position, posts=posts)
+        return _deletion(message, time, position, per_second)
     if message.control == "status":
         try:
             sources = msgspec.convert(message.sources, tuple[SourceReport, ...])
@@ -255,6 +265,35 @@ def _control(message: Any, time: float | None, position: int, per_second: float)
         if until > limits.latest_time():
             raise ValueError(limits.time_fault("until", until))
     return Control(message.control, time, message.complete, position, message.after, until)
+
+
+def _deletion(message: Any, time: float | None, position: int, per_second: float) -> Control:
+    posts, accounts = message.posts, message.accounts
+    if not (isinstance(posts, list) or (posts is None and accounts is not None)):
+        raise ValueError("a delete needs posts, a list of cascade ids, or accounts")
+    if isinstance(accounts, dict):
+        timed = [
+            (n, epoch_seconds("an account's time", at, per_second)) for n, at in accounts.items()
+        ]
+    elif isinstance(accounts, list | None):
+        timed = [(name, time) for name in accounts or ()]
+    else:
+        raise ValueError("accounts must be a list of names, or an object with a time for each name")
+    removed = []
+    for given, until in timed:
+        name = limited(EVENT_FIELDS["author"], _identifier("a name in accounts", given))
+        if name is None:
+            raise ValueError(f"the name {quote(given)} in accounts is blank")
+        if until is not None and not 0 <= until <= limits.latest_time():
+            raise ValueError(limits.time_fault("time", until))
+        removed.append((name, math.inf if until is None else until))
+    return Control(
+        "delete",
+        position=position,
+        posts=tuple(_identifier("an id in posts", one) for one in posts or ()),
+        accounts=tuple(removed),
+        withheld_for=_converted(EVENT_FIELDS["withheld_for"], message.withheld_for, per_second),
+    )
 
 
 def _identifier(name: str, value: object) -> str:

@@ -24,8 +24,8 @@ _NUMBERS = [field for field in EVENT_FIELDS.values() if field.kind < Kind.ID]
 _FIELDS = [*_STRINGS, *_NUMBERS]
 _NAMES = np.array([field.name.encode() for field in _FIELDS])[:, None].view(np.uint8)
 _SIZES = np.count_nonzero(_NAMES, axis=1)
-_FLAG, _ID, _NAME, _LINK, _LANGUAGE = map(
-    int, (Kind.FLAG, Kind.ID, Kind.NAME, Kind.LINK, Kind.LANGUAGE)
+_FLAG, _ID, _NAME, _LINK, _LANGUAGE, _LISTS = map(
+    int, (Kind.FLAG, Kind.ID, Kind.NAME, Kind.LINK, Kind.LANGUAGE, Kind.LINKS)
 )
 _OTHER = -1  # The kind of a field that is not declared, whose number follows all the others.
 _KINDS = np.array([*(field.kind for field in _FIELDS), _OTHER])
@@ -227,7 +227,7 @@ def _is_tidy(text: Bytes, at: int, end: int, field: int) -> bool:
     kind, last, characters = _KINDS[field], end - 1, end - at
     for place in range(at, end if characters > _MOST[field] else at):
         characters -= text[place] & 0xC0 == 0x80
-    if not 0 < characters <= _MOST[field]:
+    if kind >= _LISTS or not 0 < characters <= _MOST[field]:
         return False
     if kind == _LINK:
         return _is_link(text, at, end)

@@ -14,6 +14,12 @@ from pipeline.settings import parsers
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.settings.receivers import KINDS
 
+BLUESKY_LABELS = (
+    *("!hide", "!takedown", "!warn", "!no-unauthenticated"),
+    *("porn", "sexual", "sexual-figurative", "nudity", "graphic-media", "gore"),
+    *("self-harm", "sensitive"),
+)
+
 
 def _setting(default: str, parse: Callable[[str], Any], help: str, secret: bool = False) -> Any:
     metadata = {"default": default, "parse": parse, "help": help}
@@ -192,6 +198,14 @@ class Settings:
     bluesky_followers: bool = _setting("off", parsers.switch, "Look up follower counts.")
     bluesky_posts: bool = _setting(
         "on", parsers.switch, "Look up the words and author of what is reposted."
+    )
+    bluesky_reactions: bool = _setting(
+        "on", parsers.switch, "Poll for the likes, replies and quotes of posts that have forecasts."
+    )
+    bluesky_labels: tuple[str, ...] = _setting(
+        ",".join(BLUESKY_LABELS),
+        parsers.labels,
+        "Withhold the posts that have these labels, or none.",
     )
     bluesky_api: str = _setting(
         "https://public.api.bsky.app",

@@ -56,6 +56,13 @@ def several(parse: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]
     return parse_all
 
 
+def labels(text: str) -> tuple[str, ...]:
+    found = () if text.lower() == "none" else tuple(map(str.strip, text.lower().split(",")))
+    if odd := [one for one in found if not re.fullmatch(r"!?[a-z][a-z0-9-]{0,38}", one)]:
+        raise ValueError(f"{odd[0]!r} is not a label; write them like porn,!hide, or give none")
+    return found
+
+
 def horizon(text: str) -> float:
     if not 0 < (seconds := parse_duration(text)) <= _MAX_HORIZON:
         raise ValueError(f"it must be above 0 and at most {name_duration(_MAX_HORIZON)}")

@@ -30,6 +30,8 @@ class Changes:
     """Each is an offset and bytes to write into the one string that remembers closed cascades."""
     deleted: list[str] = field(default_factory=list)
     """These posts were deleted after their words may have been published."""
+    removed: dict[int, float] = field(default_factory=dict)
+    """These accounts were removed, by key, each up to its time."""
 
 
 @dataclass(slots=True)

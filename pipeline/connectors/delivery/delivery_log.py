@@ -46,6 +46,15 @@ if #alerts > 0 then redis.call('SET', KEYS[2], #alerts) else redis.call('DEL', K
 return alerts
 """
 _CLOSE_DIGEST = "redis.call('ZREM', KEYS[1], unpack(ARGV)) redis.call('DEL', KEYS[2])"
+# KEYS: folded, digest. ARGV: an alert and its new form. A digest that is under way must not change.
+_REWORD = """
+local score = redis.call('ZSCORE', KEYS[1], ARGV[1])
+local under_way = tonumber(redis.call('GET', KEYS[2])) or 0
+if score and redis.call('ZRANK', KEYS[1], ARGV[1]) >= under_way then
+  redis.call('ZREM', KEYS[1], ARGV[1])
+  redis.call('ZADD', KEYS[1], score, ARGV[2])
+end
+"""
 _ASK = "redis.call('RPUSH', KEYS[1], ARGV[1]) redis.call('EXPIRE', KEYS[1], ARGV[2])"
 _HOUR, _TEST_SECONDS = 3600.0, 30
 LONGEST_DIGEST = 1000
@@ -140,6 +149,13 @@ class DeliveryLog:
 
     def close_digest(self, alerts: list[bytes]) -> None:
         self._client.eval(_CLOSE_DIGEST, 2, self._folded, self._digest, *alerts)
+
+    def folded(self) -> list[bytes]:
+        return list(self._client.zrange(self._folded, 0, -1))
+
+    def reword(self, alert: bytes, new: bytes) -> None:
+        """Replace an alert that waits for a digest."""
+        self._client.eval(_REWORD, 2, self._folded, self._digest, alert, new)
 
     def count_folded(self) -> int:
         return int(self._client.zcard(self._folded))

@@ -73,8 +73,16 @@ class Poster:
             raise
         return await finishing(send(), _DRAIN_SECONDS)
 
-    async def deliver(self, message: Notification, then: Then) -> PostOutcome:
-        """Post a message until it is taken and `then` has run, or until it is refused for good."""
+    async def deliver(
+        self,
+        message: Notification,
+        then: Then,
+        renewed: Callable[[], Awaitable[Notification]] | None = None,
+    ) -> PostOutcome:
+        """Post a message until it is taken and `then` has run, or until it is refused for good.
+
+        After a wait the message is `renewed`, as its post may have been deleted meanwhile.
+        """
         backoff, refusals = Backoff(LONGEST_PAUSE), 0
         try:
             while True:
@@ -93,6 +101,7 @@ class Poster:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(wait):
                         await self._mended.wait()
+                message = await renewed() if renewed else message
         finally:
             self._failing_since = math.inf
 

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import aiohttp
+import msgspec
 import redis
 from aiokafka import AIOKafkaClient, ConsumerRecord, TopicPartition
 from msgspec.structs import replace
@@ -33,6 +34,7 @@ from pipeline.infra.redis.deletions import Deletions
 from pipeline.infra.retries import persist
 from pipeline.infra.tasks import first_of
 from pipeline.runtime.storage.pulse import AHEAD
+from pipeline.schema.accounts import is_removed, owners
 from pipeline.settings.declared import Settings
 from pipeline.settings.receivers import Receiver, parse_caps, parse_names
 
@@ -171,6 +173,7 @@ class AlertSender:
             self._poster.report.backlog = lag
             if await _stored(self._log.load) != self._positions:  # As when Redis was emptied.
                 await self._save()
+            await _stored(self._scrub_folded)
             self.looked_at = time.monotonic()
             await asyncio.sleep(min(_LOOK_EVERY, self._settings.stuck_after / 4))
 
@@ -217,14 +220,16 @@ class AlertSender:
         if self._cap is not None and await _stored(self._log.sent_this_hour) >= self._cap:
             await _stored(self._log.fold, alert.id, record.value)
             return "folded"
-        shown = await self._undeleted((alert, whole))
-        message = messages.alert_message(*shown, settings.dashboard_url, self._kind.fits)
+
+        async def message() -> messages.Notification:
+            (shown,) = await _stored(self._undeleted, [(alert, whole)])
+            return messages.alert_message(*shown, settings.dashboard_url, self._kind.fits)
 
         async def passed() -> None:
             self._pass(record)
             await self._save(alert.id)
 
-        if failure := (await self._poster.deliver(message, passed)).failure:
+        if failure := (await self._poster.deliver(await message(), passed, message)).failure:
             await self._set_aside(record, f"refused by {self.name}: {failure}")
         return "refused" if failure else "sent"
 
@@ -251,9 +256,10 @@ class AlertSender:
             folded := await _stored(self._log.open_digest, due, self._longest_digest)
         ):
             key, close = xxh3_128_hexdigest(b"\n".join(folded)), self._log.close_digest
-            alerts = [await self._undeleted(messages.read_alert(value)) for value in folded]
-            message = messages.digest_message(key, alerts, settings.dashboard_url, self._kind.fits)
-            outcome = await self._poster.deliver(message, partial(_stored, close, folded))
+            digest = partial(self._digest, key, folded)
+            outcome = await self._poster.deliver(
+                await digest(), partial(_stored, close, folded), digest
+            )
             cause = f"refused by {self.name}: {outcome.failure}"
             if outcome.too_large and len(folded) > 1:
                 log.warning("%s: a digest of %d is too large; halving it.", self.name, len(folded))
@@ -268,13 +274,28 @@ class AlertSender:
                 self._no_digest_until = time.monotonic() + settings.digest_every
         self._longest_digest = LONGEST_DIGEST
 
-    async def _undeleted(self, read: messages.ParsedAlert) -> messages.ParsedAlert:
-        """Take the post out of an alert if it was deleted while the alert waited."""
-        alert, whole = read
-        if alert.post is not None and await _stored(self._deletions.has, alert.cascade_id):
-            alert.post = None
-            del whole["post"]
+    async def _digest(self, key: str, folded: list[bytes]) -> messages.Notification:
+        alerts = await _stored(self._undeleted, list(map(messages.read_alert, folded)))
+        return messages.digest_message(key, alerts, self._settings.dashboard_url, self._kind.fits)
+
+    def _undeleted(self, read: list[messages.ParsedAlert]) -> list[messages.ParsedAlert]:
+        """Take out the posts that were deleted while their alerts waited. It blocks."""
+        posts = [(alert, whole, alert.post) for alert, whole in read if alert.post is not None]
+        deleted = self._deletions.among([alert.cascade_id for alert, _, _ in posts])
+        removals = self._deletions.removals({key for *_, post in posts for key in owners(post)})
+        for alert, whole, post in posts:
+            if alert.cascade_id in deleted or is_removed(post, alert.time - alert.age, removals):
+                alert.post = None
+                del whole["post"]
         return read
+
+    def _scrub_folded(self) -> None:
+        """Take deleted posts out of the alerts that wait in Redis for a digest. It blocks."""
+        stored = [value for value in self._log.folded() if b'"post":{' in value]
+        read = self._undeleted(list(map(messages.read_alert, stored)))
+        for value, (alert, whole) in zip(stored, read, strict=True):
+            if alert.post is None:
+                self._log.reword(value, msgspec.json.encode(whole))
 
     async def _set_aside(self, record: ConsumerRecord, cause: str) -> None:
         place = (record.topic, record.partition, record.offset)

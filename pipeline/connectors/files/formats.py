@@ -29,7 +29,8 @@ class Format(Protocol):
 
 
 FORMATS: dict[str, Format] = {
-    "jetstream": PlatformLines(jetstream),
+    "jetstream": PlatformLines(jetstream.Capture()),
+    "jetstream-all": PlatformLines(jetstream.Capture(withhold=())),
     "twitter": PlatformLines(twitter),
     "x": PlatformLines(x),
     "tweetoscope": PlatformLines(tweetoscope),

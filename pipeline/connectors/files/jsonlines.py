@@ -68,7 +68,7 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
                 pieces.unread.append((item.position, _cause(item, source)))
             else:
                 source.report.skipped += 1
-                source.report.deleted.update(item.posts)
+                source.report.note_deletions(item)
         events = batches[0] if len(batches) == 1 else join(batches or [as_columns([], [])])
         yield documents.accept(source, events, pieces.unread)
 

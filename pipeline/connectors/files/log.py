@@ -19,6 +19,7 @@ from pipeline.connectors.files.report import LINE_BITS, Report, counted, listing
 from pipeline.connectors.files.runs import Runs
 from pipeline.connectors.files.source import Source
 from pipeline.errors import UserError
+from pipeline.schema.accounts import account_key, times_of, without_removed
 from pipeline.schema.batches import compact, in_time_order, join, select
 from pipeline.schema.event_fields import MAX_ID_LENGTH
 from pipeline.schema.events import NO_EVENTS, Events
@@ -73,11 +74,13 @@ class EventLog:
     def batches(self, size: int = 65536) -> Iterator[Events]:
         """Yield the log from its start. A batch lists only its own cascades' ids."""
         verdicts: dict[str, bool] = {}
+        until = times_of({account_key(name): at for name, at in self.report.removed.items()})
         for events in self._runs.merged() if self._runs else filter(None, [self._events]):
             for start in range(0, len(events), size):
                 part = compact(select(events, slice(start, start + size)))
                 part = self.report.headless.marked(self.report.rebuilt.resolved(part), verdicts)
-                yield self._undeleted(self._dated(part))
+                part = self._dated(part)
+                yield self._undeleted(without_removed(part, until) if self.report.removed else part)
 
     def _dated(self, events: Events) -> Events:
         """Date by its first poll each post whose file does not say when it was made."""
@@ -148,14 +151,14 @@ def _check_counts(source: Source, events: int, polls: int) -> None:
 def _read_all(files: list[Input], options: ReadOptions, report: Report) -> Iterator[Events]:
     for file in files:
         name = "standard input" if file.path == "-" else printable(file.path)
-        events, rejected, deleted = report.events, report.rejected, report.deleted.total()
+        events, rejected, deleted = report.events, report.rejected, report.deletion_notices
         polls = report.polls
         source = _source(name, file.sole_cascade, options, report)
         source.index = file.index_path
         yield from _read_file(file.path, source)
         _check_counts(source, report.events - events, report.polls - polls)
         last_chance = not report.events and file is files[-1]
-        if report.events == events and (last_chance or report.deleted.total() == deleted):
+        if report.events == events and (last_chance or report.deletion_notices == deleted):
             # One quiet hour among a folder's captures is no reason to stop.
             if not file.in_folder or options.strict or last_chance:
                 raise _nothing_usable(source, report.rejected - rejected)

@@ -71,7 +71,7 @@ def _rows(pieces: Pieces, header: TableHeader, source: Source) -> Rows:
     for line, text in zip(pieces.lines, pieces.texts, strict=True):
         control = decode_messages([text], [line])[0] if b'"control"' in text else None
         if isinstance(control, Control):
-            source.report.deleted.update(control.posts)
+            source.report.note_deletions(control)
             pieces.blank += 1
             continue
         try:

@@ -1,6 +1,5 @@
 """The account of a reading: every line is an event, skipped or rejected."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -8,6 +7,7 @@ from typing import NamedTuple
 from pipeline.connectors.files.headless import RejectedOriginals
 from pipeline.connectors.files.rebuilding import Rebuilt
 from pipeline.errors import LineError
+from pipeline.schema.messages import Control
 
 LISTED = 20
 """How many rejections a summary spells out. All are counted."""
@@ -56,8 +56,19 @@ class Report:
     headless: RejectedOriginals = field(default_factory=RejectedOriginals, compare=False)
     first_polls: dict[str, float] = field(default_factory=dict)
     """When each post was first polled, if its file does not say when it was made."""
-    deleted: Counter[str] = field(default_factory=Counter)
-    """How many notices say of each post that it was deleted."""
+    deleted: set[str] = field(default_factory=set)
+    """The posts that a notice deletes."""
+    removed: dict[str, float] = field(default_factory=dict)
+    """The accounts that were removed, each with the time up to which its posts and reposts go."""
+    deletion_notices: int = 0
+
+    def note_deletions(self, *controls: Control) -> None:
+        """Remember the posts and accounts that these controls delete, if any."""
+        for control in controls:
+            self.deletion_notices += bool(control.posts or control.accounts)
+            self.deleted.update(control.posts)
+            for name, until in control.accounts:
+                self.removed[name] = max(until, self.removed.get(name, until))
 
     def reject(self, position: int, cause: str) -> None:
         """Count the line at `position` as rejected; a strict run ends here."""

@@ -23,7 +23,7 @@ from pipeline.connectors.other_streams import OtherStreams
 from pipeline.errors import UserError
 from pipeline.infra.kafka.topics import EVENTS, create_topics
 from pipeline.schema.batches import select
-from pipeline.schema.messages import Control, encode_control, encode_deletions
+from pipeline.schema.messages import Control, encode_control, encode_deletions, encode_removals
 from pipeline.settings.declared import Settings
 from pipeline.stages.cascades.clock import log_end
 
@@ -71,6 +71,8 @@ class LogSender:
         last = float(self.log.last_times().max(initial=0.0))  # It may be an outlier, unlike `end`.
         others = OtherStreams(writer, self._own)
         await others.check(last if self.complete else end, self.complete)
+        # First, as a removal takes all that a worker holds, and an account may have come back.
+        await writer.write(NOTHING_PLACED, encode_removals(self.log.report.removed))
         if self.speed is None:
             for _, events in self._unsent(writer, _BATCH):
                 await self._write(writer, events)

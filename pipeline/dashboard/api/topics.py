@@ -12,8 +12,8 @@ from pipeline.schema.posts import Post
 _POSTS = 2000  # The open posts with most to come are counted, as the rest add little.
 KINDS: dict[str, Callable[[Post], Iterable[str]]] = {
     "authors": lambda post: filter(None, [post.author]),
-    "hashtags": lambda post: hashtags(post.text or ""),
-    "links": lambda post: links(post.text or ""),
+    "hashtags": hashtags,
+    "links": links,
 }
 
 

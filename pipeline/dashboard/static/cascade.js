@@ -43,6 +43,7 @@ import {
   tiles,
   unknown,
 } from "./parts.js";
+import { postCard } from "./post.js";
 import { get, parameter } from "./route.js";
 
 const FLAGS = {
@@ -151,12 +152,7 @@ export function render({ id, own, cascade }, status) {
           "Open the post ↗",
         ),
     ),
-    cascade.post?.text != null &&
-      h(
-        "blockquote.card.post",
-        { "data-key": "post", dir: "auto", lang: cascade.post.lang },
-        cascade.post.text.split("\n").map(visible).join("\n"),
-      ),
+    postCard(cascade.post),
     tiles(
       tile(
         closed ? "Final size" : polled ? "Count" : "Seen",
@@ -440,16 +436,22 @@ function intensity({ ages: steps, intensity: rates }) {
   });
 }
 
-const credit = ({ drivers: [original], read, total }) =>
-  `By estimate, the original brought ${percent(Math.min(original.children / Math.max(read - 1, 1), 1))} of the ${read < total ? `first ${count(read)} ` : ""}reposts directly. These reposts led to the most others.`;
+function credit({ drivers: [original], read, total, traced, via_unseen: unseen }) {
+  const reposts = `${read < total ? `first ${count(read)} ` : ""}reposts`;
+  const share = (n) => percent(Math.min(n / Math.max(read - 1, 1), 1));
+  const start = traced
+    ? `By the platform's own record, ${share(traced)} of the ${reposts} came through another repost${unseen ? `, and ${count(unseen)} more through reposts that were not seen` : ""}.`
+    : `By estimate, the original brought ${share(original.children)} of the ${reposts} directly.`;
+  return `${start} These reposts led to the most others.`;
+}
 
-const drivers = ({ drivers: [, ...reposts] }) =>
+const drivers = ({ drivers: [, ...reposts], traced }) =>
   table(
     [
       ["Repost", "", (one) => (one.author ? account(one.author) : `#${count(one.number)}`)],
       ["At", "number", (one) => span(one.age)],
       ["Followers", "number", (one) => count(one.followers)],
-      ["Led to", "number", (one) => rate(one.descendants)],
+      ["Led to", "number", (one) => (traced ? count : rate)(one.descendants)],
       ["Share", "number", (one) => percent(one.share)],
       bars("Share as a bar", "share", reposts),
     ],

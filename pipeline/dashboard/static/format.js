@@ -51,8 +51,13 @@ export const visible = (text) =>
     (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
 
-/** A post's text as one line; undefined if it has none. */
-export const words = (post) => (post?.text ? visible(post.text.replace(/\s+/g, " ")) : undefined);
+/** A post's text, or else its link's title, as one line; undefined if it has none. */
+export function words(post) {
+  const text = post?.withheld_for
+    ? `Withheld for the label ${post.withheld_for}`
+    : (post?.text ?? post?.link_title);
+  return text ? visible(text.replace(/\s+/g, " ")) : undefined;
+}
 
 /** An id as it is shown. Bluesky's differ at their end, which a narrow column would cut off. */
 export function name(id) {

@@ -9,6 +9,7 @@ import msgspec
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.decoding import checked, decoded, is_sound
 from pipeline.rules.words import digest
+from pipeline.schema.accounts import Removals, goes, owners
 from pipeline.schema.records import Alert
 
 _EXCERPT = 300
@@ -30,12 +31,17 @@ class AlertStore:
         self.count, self.skipped = database.load_value("alerts", list[int], [0, 0])
         if not keep_text:
             self._strip(self._read("WHERE instr(body, CAST(? AS BLOB))", '"post":'))
+        if not database.load_value("alert owners", bool, False):  # As in a history of version 3.
+            with database.writing():
+                self._note_owners(self.newest())
+                database.save_value("alert owners", True)
 
     def add(self, values: Sequence[bytes]) -> None:
         alerts = [one for one, _ in decoded(_ALERT, values) if is_sound(one)]
         self.skipped += len(values) - len(alerts)
-        deleted = self._database.deleted([alert.cascade_id for alert in alerts])
+        posts = {one.cascade_id: (one.post, one.time - one.age) for one in alerts if one.post}
         with self._database.writing():
+            deleted = self._database.screen(posts)
             for alert in alerts:
                 shown = self._keep_text and alert.cascade_id not in deleted
                 alert.post = checked(alert.post) if alert.post and shown else None
@@ -44,14 +50,22 @@ class AlertStore:
                     "INSERT OR IGNORE INTO alerts VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
                     (*row, time.time(), msgspec.json.encode(alert), _wording(alert)),
                 ).rowcount
+            self._note_owners(alerts)
             self._database.save_value("alerts", [self.count, self.skipped])
 
     def erase(self, ids: Sequence[str]) -> None:
         """Remove the post from each alert of these cascades, whose posts were deleted."""
         self._strip([alert for name in ids for alert in self.of(name)])
 
+    def of_removed(self, removals: Removals) -> list[str]:
+        """Return the ids of the cascades whose alerts have posts that go with these accounts."""
+        query = "SELECT account, cascade_id, posted FROM alert_owners WHERE account IN"
+        rows = self._database.select_in(query, list(removals))
+        return [name for key, name, posted in rows if goes({key}, posted, removals)]
+
     def expire(self, before: float) -> None:
-        self._database.run("DELETE FROM alerts WHERE stored < ?", (before,))
+        for table in ("alerts", "alert_owners"):
+            self._database.run(f"DELETE FROM {table} WHERE stored < ?", (before,))
 
     def clear(self) -> None:
         """Forget all alerts. `count` goes on, as event streams hold their place by it."""
@@ -86,6 +100,14 @@ class AlertStore:
     def _read(self, rest: str, *values: object) -> list[Alert]:
         rows = self._database.run(f"SELECT body FROM alerts {rest}", values)
         return [_ALERT.decode(body) for (body,) in rows]
+
+    def _note_owners(self, alerts: list[Alert]) -> None:
+        rows = [
+            (key, alert.cascade_id, alert.time - alert.age, time.time())
+            for alert in alerts
+            for key in (owners(alert.post) if alert.post else ())
+        ]
+        self._database.run_many("REPLACE INTO alert_owners VALUES (?, ?, ?, ?)", rows)
 
     def _strip(self, alerts: list[Alert]) -> None:
         bare = (msgspec.structs.replace(alert, post=None) for alert in alerts)

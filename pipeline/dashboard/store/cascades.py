@@ -15,7 +15,8 @@ from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.decoding import checked, decoded, is_sound
 from pipeline.dashboard.store.search import Slots
 from pipeline.dashboard.store.table import CLOSED, FREE, NUMBERS, OPEN, CascadeTable, language
-from pipeline.schema.posts import Post
+from pipeline.schema.accounts import Removals, is_removed
+from pipeline.schema.posts import Post, label_only
 from pipeline.schema.records import SCHEMA, Overperformance, Prediction
 
 _PACE_SECONDS = 120.0  # The memory of a cascade's pace.
@@ -99,9 +100,9 @@ class CascadeStore:
             blobs = table.blobs(list(slots.values()))
             slots |= table.open([name for name in ids if name not in slots])
             posts = self._apply(pairs, slots, blobs)
-            for name in self._database.deleted(list(posts)):
-                del posts[name]
-            table.describe({slots[name]: checked(post) for name, post in posts.items()})
+            gone = self._database.screen(posts)
+            shown = {n: label_only(post) if n in gone else post for n, (post, _) in posts.items()}
+            table.describe({slots[name]: checked(post) for name, post in shown.items() if post})
             table["stored"][list(slots.values())] = time.time()
             table.save(blobs)
             if len(table) > self._capacity:
@@ -126,8 +127,8 @@ class CascadeStore:
         pairs: list[tuple[Prediction, bytes]],
         slots: dict[str, int],
         blobs: dict[int, list[bytes]],
-    ) -> dict[str, Post]:
-        """Update the columns and `blobs` with the records, and return the posts that they carry."""
+    ) -> dict[str, tuple[Post, float]]:
+        """Update the columns and `blobs` with the records, and return their dated posts."""
         packed = past_forecasts.as_points([record for record, _ in pairs]).tobytes()
         size = past_forecasts.POINT.itemsize
         # A memoryview reads and writes one number several times faster than its array.
@@ -139,7 +140,7 @@ class CascadeStore:
             self.records += 1
             if record.post is not None:  # It is kept in one place, for a deletion to find.
                 if self._keep_text:
-                    posts[record.cascade_id] = record.post
+                    posts[record.cascade_id] = record.post, record.time - record.age
                 record.post = None
                 value = msgspec.json.encode(record)
             if state[slot] == FREE or (state[slot] == CLOSED and record.time > time[slot]):
@@ -168,9 +169,15 @@ class CascadeStore:
     def erase(self, ids: Sequence[str]) -> None:
         """Remove for good what these deleted posts said, and what was known of their authors."""
         with self._database.writing():
-            self._database.run_many("REPLACE INTO deleted VALUES (?)", zip(ids))
-            self._table.strip(list(self._table.slots(ids).values()))
+            self._database.note_deleted(ids)
+            posts = self._table.posts(list(self._table.slots(ids).values()))
+            self._table.strip([slot for slot, post in posts.items() if post != label_only(post)])
             self._table.set_overperformance(dict.fromkeys(ids, 0.0))
+
+    def of_removed(self, removals: Removals) -> list[str]:
+        """Return the ids of the cascades whose posts go with these accounts."""
+        records = self._records(np.unique(self._table.search.owned_by(removals)).tolist())[0]
+        return [r.cascade_id for r in records if is_removed(r.post, r.time - r.age, removals)]
 
     def expire(self, before: float) -> bool:
         """Forget some cascades last stored before this time, and say whether more are left."""
@@ -283,7 +290,9 @@ class CascadeStore:
             posted = table["time"] - table["age"]
             matching = (query.since <= posted) & (posted < query.until)
         if query.lang:
-            matching &= table["lang"] == language(query.lang)
+            spoken = table["lang"] == language(query.lang)
+            spoken[table.search.also_in(query.lang)] = True
+            matching &= spoken
         searches = [table.search.find(query.q)] if query.q else []
         searches += [] if query.watched is None else [table.search.watched(query.watched)]
         for slots in searches:

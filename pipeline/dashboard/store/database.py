@@ -2,7 +2,7 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,11 +10,13 @@ from typing import Any, TypeVar
 import msgspec
 
 from pipeline.errors import UserError
+from pipeline.schema.accounts import Removals, is_removed, owners
+from pipeline.schema.posts import Post
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-VERSION = 3
+VERSION = 4
 _FIRST_SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
 CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
@@ -47,6 +49,14 @@ UPDATE alerts SET wording = coalesce(json_extract(CAST(body AS TEXT), '$.target'
 DROP INDEX alerts_of_rule;
 CREATE INDEX alerts_of_wording ON alerts (rule, wording);
 """
+# An account goes by its key. A post that raised an alert may have no row among the cascades.
+_TO_FOURTH_SCHEMA = """
+CREATE TABLE removed (account INTEGER PRIMARY KEY, until REAL);
+CREATE TABLE alert_owners (
+  account INTEGER, cascade_id TEXT, posted REAL, stored REAL, PRIMARY KEY (account, cascade_id)
+) WITHOUT ROWID;
+"""
+_STEPS = (_FIRST_SCHEMA, _TO_SECOND_SCHEMA, _TO_THIRD_SCHEMA, _TO_FOURTH_SCHEMA)
 _AT_ONCE = 5000  # Values to a statement.
 
 
@@ -92,6 +102,24 @@ class HistoryDatabase:
         """Return those of the cascade ids whose posts were deleted."""
         return {name for (name,) in self.select_in("SELECT id FROM deleted WHERE id IN", ids)}
 
+    def note_deleted(self, ids: Sequence[str]) -> None:
+        self.run_many("REPLACE INTO deleted VALUES (?)", zip(ids))
+
+    def note_removed(self, removals: Removals) -> None:
+        later = "ON CONFLICT DO UPDATE SET until = max(until, excluded.until)"
+        self.run_many(f"INSERT INTO removed VALUES (?, ?) {later}", removals.items())
+
+    def screen(self, posts: Mapping[str, tuple[Post, float]]) -> set[str]:
+        """Take cascades' posts, each with its time, and return the ids of those that must go.
+
+        One that goes with a removed account counts as deleted from then on.
+        """
+        if self.run("SELECT 1 FROM removed LIMIT 1").fetchone():
+            keys = list({key for post, _ in posts.values() for key in owners(post)})
+            if found := dict(self.select_in("SELECT * FROM removed WHERE account IN", keys)):
+                self.note_deleted([name for name, one in posts.items() if is_removed(*one, found)])
+        return self.deleted(list(posts))
+
     def save_value(self, name: str, value: object) -> None:
         self.run("REPLACE INTO notes VALUES (?, ?)", (name, msgspec.msgpack.encode(value)))
 
@@ -114,7 +142,7 @@ def _open(path: Path | None) -> sqlite3.Connection:
         pragmas = ("journal_mode = WAL", "synchronous = NORMAL", "secure_delete = ON")
         for pragma in (*pragmas, "cache_size = -65536"):
             db.execute(f"PRAGMA {pragma}")
-        steps = "".join((_FIRST_SCHEMA, _TO_SECOND_SCHEMA, _TO_THIRD_SCHEMA)[version:])
+        steps = "".join(_STEPS[version:])
         db.executescript(f"BEGIN EXCLUSIVE; {steps} PRAGMA user_version = {VERSION}; COMMIT")
     except BaseException:
         db.close()

@@ -9,16 +9,19 @@ from numpy.typing import NDArray
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.rules.conditions import Words
 from pipeline.rules.matching import WordMatcher
-from pipeline.rules.words import account, searched, spaced, split_star
-from pipeline.schema.posts import Post
+from pipeline.rules.words import account, passages, searched, spaced, split_star
+from pipeline.schema.accounts import owners
+from pipeline.schema.posts import Post, items_of
 
 Slots = NDArray[np.intp]
 
 # SQLite's `ascii` tokenizer would split at these, so each becomes a private character.
 _SIGNS = {code: 0xF000 + code for code in range(128) if not chr(code).isalnum()}
 _SIGNS_IN_WORDS = {code: sign for code, sign in _SIGNS.items() if chr(code) != " "}
+# These private characters stand between a post's passages, and before its owners and languages.
+_BETWEEN, _OWNER, _LANGUAGE = "\uf100\uf101\uf102"
 _SHORTEST_PREFIX = 3
-_FORM = 2
+_FORM = 3
 """The version of the way in which posts are written into the index. Another is indexed anew."""
 _ENTRIES_TO_A_QUERY = 50  # SQLite compares all of a query's terms at each row that it finds.
 _POSTS_TO_AN_ENTRY = 5  # Reading so many posts takes as long as looking one entry up.
@@ -45,10 +48,7 @@ class SearchIndex:
         self._database.run_many("INSERT INTO names (names, rowid, name) VALUES (?, ?, ?)", rows)
 
     def index_posts(self, posts: Sequence[tuple[int, Post]], remove: bool = False) -> None:
-        rows = (
-            (_command(remove), slot, _text(p.text), _words(p.author), _account(p.author))
-            for slot, p in posts
-        )
+        rows = ((_command(remove), slot, _text(p), _words(p.author), _keys(p)) for slot, p in posts)
         columns = "words, rowid, text, author, account"
         self._database.run_many(f"INSERT INTO words ({columns}) VALUES (?, ?, ?, ?, ?)", rows)
         for matcher, slots in self._followed.values():
@@ -93,6 +93,15 @@ class SearchIndex:
         if len(self._followed) > _FOLLOWED_LISTS:
             del self._followed[next(iter(self._followed))]
         return np.fromiter(slots, np.intp, len(slots))
+
+    def owned_by(self, accounts: Iterable[int]) -> Slots:
+        """Find the cascades whose posts are by the accounts with these keys."""
+        found = (self._matching("words", f'account: "{_owner(key)}"') for key in accounts)
+        return np.concatenate([_slots(None), *found])
+
+    def also_in(self, code: str) -> Slots:
+        """Find the cascades whose posts have several languages, of which this is one."""
+        return self._matching("words", f'account: "{_language(code)}"')
 
     def _look_up(self, entries: tuple[str, ...]) -> tuple[WordMatcher, set[int]]:
         matcher = WordMatcher([Words("text", entries), Words("author", entries)], {})
@@ -143,8 +152,22 @@ def _words(text: str | None) -> str:
     return spaced(text or "").strip().translate(_SIGNS_IN_WORDS)
 
 
-def _text(text: str | None) -> str:
-    return searched(text or "").strip().translate(_SIGNS_IN_WORDS)
+def _text(post: Post) -> str:
+    return _BETWEEN.join(map(searched, passages(post))).strip().translate(_SIGNS_IN_WORDS)
+
+
+def _keys(post: Post) -> str:
+    """Return the terms by which a post is found whole: its author, its owners and its languages."""
+    more = [*map(_owner, sorted(owners(post))), *map(_language, items_of(post.langs))]
+    return " ".join([_account(post.author), *more])
+
+
+def _owner(key: int) -> str:
+    return f"{_OWNER}{key % 2**64:x}"
+
+
+def _language(code: str) -> str:
+    return _LANGUAGE + _account(code.partition("-")[0])
 
 
 def _account(author: str | None) -> str:

@@ -12,6 +12,7 @@ from pipeline.dashboard.trials.messages import Draft, Tried
 from pipeline.forecasting.backtests.alerts import BriefAlert
 from pipeline.rules.rule_set import RuleSet
 from pipeline.runtime.worker.judging import STATE_VERSION, AlertsHeader, MessageJudge
+from pipeline.schema.accounts import Removals, is_removed, removed_posts
 from pipeline.schema.between_stages import Origin, StageMessage
 from pipeline.schema.forecasts import Forecasts, PackedForecasts
 from pipeline.schema.records import KINDS
@@ -47,10 +48,12 @@ class Trial:
         rules: RuleSet,
         deleted: set[bytes],
         origins: Mapping[int, Origin] | None = None,
+        removals: Removals | None = None,
     ) -> None:
         self.draft, self._rules, self._origins = draft, rules, origins or {}
         self._deleted, self._overtaken = deleted, set[bytes]()
         """The deleted posts, and those of them that may have been matched before it was known."""
+        self._removals = dict(removals or {})
         header, stall_after = AlertsHeader(STATE_VERSION), draft.settings.stall_after
         self._judge = MessageJudge(AlertStage(rules, {}), header, {}, stall_after)
         self._heard: dict[int, set[Origin]] = {}
@@ -70,6 +73,8 @@ class Trial:
         for _, message in messages:
             self._overtaken |= set(message.deleted) - self._deleted
             self._deleted.update(message.deleted)
+            for key, until in message.removed.items():
+                self._removals[key] = max(until, self._removals.get(key, until))
             if (origin := message.origin) and self._origins.get(message.source, origin) == origin:
                 self._heard.setdefault(message.source, set()).add(origin)
                 announced = message.announced if self.draft.rule.at_post else None
@@ -91,9 +96,14 @@ class Trial:
         last = {source: max(own, key=lambda one: one.born) for source, own in self._heard.items()}
         # A worker goes on when one partition is rebuilt, and starts afresh when all are.
         reset = min(map(len, self._heard.values()), default=0) > 1
-        late = any(one.cascade_id.encode() in self._overtaken for one in self._alerts)
+        late = any(
+            one.cascade_id.encode() in self._overtaken or self._is_removed(one)
+            for one in self._alerts
+        )
         if reset or (late and self.draft.rule.words):
-            return Trial(self.draft, self._rules, self._deleted, last if reset else None)
+            return Trial(
+                self.draft, self._rules, self._deleted, last if reset else None, self._removals
+            )
         return None
 
     def missing_past(self, cut: bool) -> list[str]:
@@ -118,11 +128,14 @@ class Trial:
         alerts, draft = self._newest(), self.draft
         for number, alert in enumerate(alerts):
             shown = number < draft.shown and draft.settings.keep_text
-            gone = alert.cascade_id.encode() in self._deleted
+            gone = alert.cascade_id.encode() in self._deleted or self._is_removed(alert)
             alert.post = checked(alert.post) if alert.post and shown and not gone else None
         span = (self._first, self._last) if self._first <= self._last else None
         cascades = len(self._cascades.all())
         return Tried(ran_on, self._fired, alerts, cascades, span, lacked + self._lacked())
+
+    def _is_removed(self, alert: BriefAlert) -> bool:
+        return is_removed(alert.post, alert.time - alert.age, self._removals)
 
     def _newest(self) -> list[BriefAlert]:
         return sorted(self._alerts, key=lambda one: (one.time, one.id), reverse=True)[:MOST_ALERTS]
@@ -148,6 +161,8 @@ class Trial:
         to its author's usual size, as it did in the worker."""
         if not self.draft.rule.words:
             return
+        if self._removals:
+            self._deleted |= removed_posts(Forecasts.unpack(packed), self._removals)
         if not self.draft.settings.keep_text:
             packed.posts = [None] * len(packed.posts)
         elif gone := self._deleted.intersection(packed.cascade_ids):

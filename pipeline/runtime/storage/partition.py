@@ -156,6 +156,7 @@ class PartitionTables:
     ) -> Claim:
         """Store all of these or none, and return the next claim."""
         self._deletions.add(changes.deleted)  # First, as it does no harm twice or too early.
+        self._deletions.add_accounts(changes.removed)
         keys = [self._meta, self._closed, self._outbox, *map(self._key, changes.tables)]
         keys += map(self._history, chain(changes.removed_histories, changes.appended))
         keys.append(self._absent)

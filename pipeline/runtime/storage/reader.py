@@ -16,8 +16,11 @@ from pipeline.runtime.storage.partition import PartitionTables
 from pipeline.runtime.storage.topic import TopicTable
 from pipeline.settings.declared import Settings
 from pipeline.settings.engine_config import EngineConfig
+from pipeline.stages.cascades.containers.keyset import Keys
 from pipeline.stages.cascades.containers.shelf import LIVE
-from pipeline.stages.cascades.posts.store import named_reposters
+from pipeline.stages.cascades.containers.slots import text_keys
+from pipeline.stages.cascades.posts.store import named_reposters, traces
+from pipeline.stages.cascades.posts.vias import Traces
 from pipeline.stages.cascades.state import EVENT, ROOT_FIELDS
 from pipeline.stages.cascades.storing import compact
 from pipeline.stages.cascades.storing.header import STATE_VERSION, Header
@@ -48,6 +51,9 @@ class History(NamedTuple):
     """How many there are, read or not."""
     names: Mapping[tuple[float, float], str] = {}
     """The accounts behind some of them, by time and followers; -1 stands for unknown followers."""
+    keys: Keys | None = None
+    """The key of each event's id, or 0."""
+    traces: Traces = Traces()
 
 
 class StateReader:
@@ -87,6 +93,9 @@ class StateReader:
         self._partitions()
         return Deletions(self._client, self._settings.prefix).after(after)
 
+    def removals(self, after: float) -> tuple[dict[int, float], float]:
+        return Deletions(self.client(), self._settings.prefix).removals_after(after)
+
     def history(self, cascade_id: str, rebuilt: bool, most: int) -> History | None:
         """The first `most` events to arrive. None unless it is open and has had a forecast."""
         tags = [f"{{{self._settings.prefix}:{number}}}" for number in range(self._partitions())]
@@ -110,8 +119,9 @@ class StateReader:
             names = {(time, -minus): name for minus, time, name in named}
             if len(tallies := np.flatnonzero(events["followers"] <= HIGHEST)):
                 events, total = np.delete(events, tallies), total - len(tallies)
-            found = _with_original(events, root, rebuilt, total)
-            return found._replace(names=names)
+            found = _with_original(events, root, int(text_keys([cascade_id])[0]), rebuilt, total)
+            traced = traces(partial(self._client.hmget, f"{tag}:notes"), cascade_id, most)
+            return found._replace(names=names, traces=traced)
         return None
 
     def _partitions(self) -> int:
@@ -136,7 +146,9 @@ class StateReader:
         )
 
 
-def _with_original(events: np.ndarray, root: np.void, rebuilt: bool, total: int) -> History:
+def _with_original(
+    events: np.ndarray, root: np.void, key: int, rebuilt: bool, total: int
+) -> History:
     original = root["claimed_followers" if rebuilt else "first_followers"]
     if not rebuilt:
         same = (events["time"] == root["first_time"]) & (events["followers"] == original)
@@ -145,4 +157,6 @@ def _with_original(events: np.ndarray, root: np.void, rebuilt: bool, total: int)
     origin = min(root["first_time"], root["claimed_time"])
     followers = np.append(original, events["followers"])
     times = np.append(origin, np.maximum(events["time"], origin))
-    return History(times, np.where(followers < 0, np.nan, followers), total + rebuilt)
+    followers[followers < 0] = np.nan
+    keys = np.where(events["key"] != 0, (events["key"] ^ key >> 1) | 1, 0)  # As `steps` mixed them.
+    return History(times, followers, total + rebuilt, keys=np.append(0, keys))

@@ -93,7 +93,8 @@ class CascadesProcessor:
                 break
         seconds, refits = time.perf_counter() - started, engine.refits - refits
         self._post(whole, batch, outcome)
-        sender.send((batch.start, reached), whole.announced, list(map(str.encode, engine.deleted)))
+        deleted = list(map(str.encode, engine.deleted))
+        sender.send((batch.start, reached), whole.announced, deleted, engine.removed)
         moments = [found for found in (*whole.moments, *self._survey()) if len(found[1])]
         after = engine.counts
         if moments:  # Before the commit, so that a crash offers them again and loses none.
@@ -153,7 +154,8 @@ class CascadesProcessor:
     def _obey(self, control: Control, batch: Batch, outcome: Outcome) -> Output:
         engine, kind, when = self.engine, control.control, control.time
         if kind == "delete":
-            engine.erase(control.posts)
+            engine.erase(control.posts, control.withheld_for)
+            engine.remove(control.accounts)
             return Output()
         if kind == "status":
             outcome.bookmark.ingesters = after_reports(outcome.bookmark.ingesters, control.sources)

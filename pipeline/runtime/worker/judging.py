@@ -61,8 +61,8 @@ class MessageJudge:
 
     def _take(self, message: StageMessage, origin: Origin) -> list[Alert]:
         source, raised = message.source, list[tuple[int, Alert]]()
-        if message.deleted:  # A deletion does no harm twice.
-            self.order.erase(message.deleted)
+        if message.deleted or message.removed:  # A deletion does no harm twice.
+            self.order.erase(message.deleted, message.removed)
         alerts = (
             self.stage.announce(Forecasts.unpack(message.announced)) if message.announced else []
         )

@@ -14,12 +14,13 @@ import numpy as np
 from pipeline.errors import UserError
 from pipeline.infra.kafka.topics import FORECASTS
 from pipeline.runtime.worker.processor import Outcome
+from pipeline.schema.accounts import Removals
 from pipeline.schema.between_stages import VERSION, Handover, Numbering, Origin, StageMessage
 from pipeline.schema.forecasts import Forecasts, PackedForecasts
 from pipeline.stages.stored import Versioned
 
 _MOST_BYTES = 700_000  # Kafka's default limit for a message is 1 MB.
-_MOST_DELETIONS = 300
+_MOST_DELETIONS, _MOST_REMOVALS = 300, 10_000
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(StageMessage).decode
 
@@ -45,12 +46,16 @@ class Sender:
         offsets: tuple[int, int],
         announced: Sequence[Forecasts] = (),
         deleted: Sequence[bytes] = (),
+        removed: Removals | None = None,
     ) -> None:
         """Put the messages into the outbox, if there is anything to say."""
         bookmark, posts = self._outcome.bookmark, _within_limit(announced)
         messages = [*(StageMessage(VERSION, announced=page) for page in posts), *self._messages()]
         for start in range(0, len(deleted), _MOST_DELETIONS):
             messages.append(StageMessage(VERSION, deleted=list(deleted[start:][:_MOST_DELETIONS])))
+        accounts = list((removed or {}).items())
+        for start in range(0, len(accounts), _MOST_REMOVALS):
+            messages.append(StageMessage(VERSION, removed=dict(accounts[start:][:_MOST_REMOVALS])))
         if self._watermark > (-math.inf if messages else self._sent_watermark):
             if not messages or messages[-1].ends_log:
                 messages.append(StageMessage(VERSION))

@@ -20,7 +20,7 @@ from pipeline.rules.rule_set import RuleGroup, RuleSet, WordNotes
 from pipeline.rules.words import account, digest
 from pipeline.schema.between_stages import Handover
 from pipeline.schema.forecasts import Forecasts
-from pipeline.schema.posts import Post
+from pipeline.schema.posts import Post, is_withheld
 from pipeline.schema.records import Alert
 from pipeline.schema.streams import EVENTS
 from pipeline.stages.alerts.overperformance import CountedSize, UsualSizes
@@ -75,6 +75,7 @@ class AlertStage:
         """Judge the rules that end in `at once`, on posts that have no forecast yet."""
         group, table, found = self._rules.at_post, self._announced, list[tuple[int, Rule]]()
         met = group.met(posts.columns, group.note(posts.posts, posts.platforms()))
+        met = {row: rules for row, rules in met.items() if not is_withheld(posts.posts[row])}
         for name, row in zip(_names(posts, np.fromiter(met, np.intp)), met, strict=True):
             fired = (table.get(name) or (0.0, []))[1]
             if due := sorted(
@@ -163,7 +164,7 @@ class AlertStage:
             ranked = list(zip(*(column.tolist() for column in numbers), strict=True))
         known = _names(forecasts, rows), rows.tolist(), _suffixes(forecasts, rows)
         for name, row, of in zip(*known, strict=True):
-            if settled.get(name) is met[row]:
+            if settled.get(name) is met[row] or is_withheld(forecasts.posts[row]):
                 continue
             post = self._posts.get(name) or _OpenPost()
             # From here on the post's final forecast says when to forget these.

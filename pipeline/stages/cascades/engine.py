@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from pipeline.forecasting.models.model import Model
+from pipeline.schema.accounts import account_key, merged
 from pipeline.schema.batches import select
 from pipeline.schema.between_stages import Handover
 from pipeline.schema.durations import name_duration
@@ -57,6 +58,8 @@ class Engine(Counting):
         self._handed_over: Fields = {}
         self.deleted: list[str] = []
         """These posts were deleted since the last changes, and may have been shown before."""
+        self.removed: dict[int, float] = {}
+        """These accounts were removed since the last changes, by key."""
         self._next_number = self._rejected = self._closed_stored = 0
 
     @property
@@ -100,18 +103,25 @@ class Engine(Counting):
         """The source missed the events between these times. It does not move the clock."""
         self._gaps = gaps.with_gap(self._gaps, (float(start), float(end)))
 
-    def erase(self, names: Sequence[str]) -> None:
+    def erase(self, names: Sequence[str], withheld_for: str | None = None) -> None:
         """These cascades' originals were deleted. They go on, without their words and names."""
         if not (names := list(dict.fromkeys(names))):
             return
         keys, checks = slots.identify(names)
-        self._posts.erase(keys, checks)
+        self._posts.erase(keys, checks, withheld_for if self._config.keep_text else None)
         # A rebuilt original counts as one more event.
         least = 1 if self._has_announced else max(self._config.min_events - 1, 1)
         forecast = self._cascades.sizes(keys, checks) >= least
         for name, key, shown in zip(names, keys, forecast, strict=True):
             if self._track_changes and (shown or keyset.contains(self._tables.closed, key)):
                 self.deleted.append(name)
+
+    def remove(self, accounts: Sequence[tuple[str, float]]) -> None:
+        """These accounts were removed, each up to its time. Their events count, nameless."""
+        if latest := dict(sorted(accounts)):
+            self._posts.remove(list(latest), np.array(list(latest.values()), float))
+            if self._track_changes:
+                self.removed = merged(self.removed, {account_key(n): latest[n] for n in latest})
 
     def would_tick(self, time: float) -> bool:
         """Tell whether a tick would give a record, close a cascade or let a waiting event in."""
@@ -199,6 +209,7 @@ class Engine(Counting):
         changes.header, changes.closed = self._header(), self._newly_closed()
         changes.tables["notes"] = self._handed_over | self._posts.changes()
         changes.deleted, self.deleted, self._handed_over = self.deleted, [], {}
+        changes.removed, self.removed = self.removed, {}
         return changes
 
     def _header(self) -> bytes:
@@ -272,6 +283,7 @@ class Engine(Counting):
             polls = [Held(name, 0.0, root_time=0.0, count=9.0, likes=1.0) for name in "pp"]
             engine.process(as_events(polls))
             engine.erase(["-", "b"])
+            engine.remove([("c", 0.0)])
             stored = engine.changes()
             tables = {t: {n: v for n, v in own.items() if v} for t, own in stored.tables.items()}
             engine = cls.restore(config, State(stored.header, tables, stored.appended, b""))

@@ -20,8 +20,10 @@ from pipeline.errors import UserError
 from pipeline.infra.kafka.tail import follow
 from pipeline.infra.kafka.topics import create_topics
 from pipeline.infra.redis.connection import connect
+from pipeline.infra.redis.deletions import Deletions
 from pipeline.runtime.storage.heartbeats import HeartbeatTable, QuietLimits
 from pipeline.runtime.storage.topic import Agreement, TopicTable
+from pipeline.schema.accounts import account_key
 from tests.infra.local_servers.launch import redis_server
 
 
@@ -343,3 +345,30 @@ def dead_letters(settings):
 def page(process):
     with urlopen(f"{process.url}metrics") as reply:
         return reply.read().decode()
+
+
+@pytest.mark.long
+def test_alerts_that_wait_for_a_retry_or_a_digest_lose_the_posts_of_a_removed_account(
+    services, publish, notify, receivers, wait_for
+):
+    receivers.answers["down"] = lambda key: (503, {})
+    flags = ("--webhook", receivers.urls("capped", "down"), "--caps", "capped=1")
+    process, said = (
+        notify(*flags, "--stuck-after", "4s"),
+        {"post": {"text": "regret", "author": "ann"}},
+    )
+    publish(
+        alert("a") | {"post": {"text": "hello", "author": "bo"}, "to": ["capped"]},
+        alert("b") | said,
+    )
+    with connect(services) as client:
+        log = DeliveryLog(client, services.prefix, "capped")
+        wait_for(lambda: b"regret" in b"".join(log.folded()) and receivers.tries["down"], process)
+        Deletions(client, services.prefix).add_accounts({account_key("ann"): time.time()})
+        tries = len(receivers.tries["down"])
+        wait_for(lambda: b"regret" not in b"".join(log.folded()), process)
+        assert [json.loads(one)["id"] for one in log.folded()] == ["b"]
+    wait_for(lambda: len(receivers.tries["down"]) > tries, process)
+    del receivers.answers["down"]
+    wait_for(lambda: receivers.taken["down"] == ["b"], process)
+    assert "post" not in receivers.bodies["down"][0]

@@ -133,7 +133,7 @@ def with_field(text):
         (with_field(b'"root_time":6'), "root_time 6 is after time 5"),
         (with_field(b'"x":%s%s' % (b"[" * 100, b"]" * 100)), "more than 100 levels"),
         (with_field(b'"x":"%s"' % (b"x" * limits.MAX_MESSAGE_BYTES)), "the limit is 262,144"),
-        (b'{"control":"stop"}', "not delete, gap, tick, idle or end"),
+        (b'{"control":"stop"}', "not status, delete, gap, tick, idle or end"),
         (b'{"control":"tick"}', "needs a time"),
         (b'{"control":"tick","time":1e11}', "more than a year"),
     ],

@@ -193,7 +193,8 @@ def test_a_delete_control_takes_the_words_from_wherever_it_stands(tmp_path, layo
 def test_a_delete_control_is_relayed_and_reaches_a_forecasters_earlier_posts(tmp_path):
     delete = {"control": "delete", "posts": ["a"]}
     message = Message(0, None, json.dumps(delete).encode())
-    assert Normaliser(ReadOptions())("topic", 0, [message]).deleted == ["a"]
+    (relayed,) = Normaliser(ReadOptions())("topic", 0, [message]).deleted
+    assert relayed.posts == ("a",)
     forecaster = hawkes_stream.Forecaster()
     forecaster.push(
         [{"cascade_id": c, "time": n, "text": "regret"} for c in "ab" for n in range(6)]

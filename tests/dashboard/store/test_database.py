@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import random
 import sqlite3
 import time
@@ -19,6 +20,7 @@ from pipeline.infra.redis.connection import connect
 from pipeline.infra.redis.deletions import Deletions
 from pipeline.rules.conditions import Words
 from pipeline.rules.matching import WordMatcher
+from pipeline.schema.accounts import account_key
 from pipeline.schema.posts import Post
 from tests.dashboard.records import alert, encoded, ranked, record, store_of
 from tests.dashboard.site import until
@@ -133,8 +135,8 @@ def test_a_file_in_use_or_from_the_future_is_refused_and_a_damaged_one_is_set_as
     ):
         HistoryDatabase(path)
     with closing(sqlite3.connect(path)) as db:
-        db.execute("PRAGMA user_version = 4")
-    with pytest.raises(UserError, match="format version 4"):
+        db.execute("PRAGMA user_version = 99")
+    with pytest.raises(UserError, match="format version 99"):
         HistoryDatabase(path)
     path.write_bytes(b"junk" * 999)
     with closing(HistoryDatabase(path)) as database:
@@ -173,3 +175,26 @@ def test_a_restart_reads_on_and_a_lost_file_is_rebuilt_without_what_was_deleted(
     site.settings = replace(site.settings, keep_text=False)
     restart(4)
     assert "שלום" not in words()
+
+
+def test_a_removed_account_loses_its_posts_whether_they_were_read_before_or_after(site):
+    by_id = Post("regret", "ann.example", "https://bsky.app/profile/did:plc:ann/post/1")
+    records = [record("id", post=by_id), record("name", post=Post("regret", "Bo"))]
+    records += [record("back", time=200, born=150, post=Post("hello", "Bo"))]
+    site.publish("predictions", [*records, record("other", post=Post("hello", "bo"))])
+    site.publish("alerts", [alert(records[0]), alert(record("at once", post=by_id))])
+
+    def words():
+        return site.fetch("api/cascades")[1] + site.fetch("api/alerts")[1]
+
+    site.start()
+    until(lambda: words().count("regret") == 5)  # One alert also has its latest record.
+    with connect(site.settings) as client:
+        removals = {account_key("did:plc:ann"): math.inf, account_key("Bo"): 100.0}
+        Deletions(client, "hawkes").add_accounts(removals)
+    until(lambda: "regret" not in words())
+    site.publish("predictions", [record("late", post=by_id)])
+    site.publish("alerts", [alert(record("later", post=by_id))])
+    until(lambda: '"late"' in words() and '"later"' in words())
+    assert "regret" not in words() and "ann.example" not in words()
+    assert words().count("hello") == 2

@@ -95,7 +95,7 @@ def test_the_dashboard_works_without_the_topic_and_reads_it_once_it_is_there(sit
     until(lambda: site.fetch("readyz")[0] == 200 and shown() == [None])
     site.publish(OVERPERFORMANCE, [overperformance(a=2.5)])
     until(lambda: shown() == [2.5])
-    assert site.fetch("api/cascades.csv")[1].rstrip().endswith(",2.5")
+    assert ",0.5,2.5," in site.fetch("api/cascades.csv")[1]
     assert caplog.text.count("hawkes.internal.overperformance: it does not exist") == 1
 
 

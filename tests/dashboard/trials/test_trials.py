@@ -19,6 +19,7 @@ from pipeline.rules.rule_set import RuleSet
 from pipeline.runtime.storage.bookmark import Bookmark
 from pipeline.runtime.worker.processor import Outcome
 from pipeline.runtime.worker.sequencing import Sender, read_message
+from pipeline.schema.accounts import account_key
 from pipeline.schema.between_stages import Origin
 from pipeline.settings.declared import Settings
 from pipeline.stages.cascades.engine import Engine
@@ -32,7 +33,7 @@ FOX = 'r: text contains "fox"'
 MIXED = 'r: top 30 an hour and (overperformance > 1.2 or p_pass(77) > 0.1) and lang == "en"'
 
 
-def sent(events=EVENTS, born=1, deleted=(), config=SHORT):
+def sent(events=EVENTS, born=1, deleted=(), config=SHORT, removed=None):
     """The messages of two partitions, which take turns."""
     outcomes = [Outcome(0, Bookmark(origin=Origin(born, "t"))) for _ in range(2)]
     engines, messages = [Engine(config), Engine(config)], []
@@ -45,7 +46,7 @@ def sent(events=EVENTS, born=1, deleted=(), config=SHORT):
             if start is None:
                 sender.end_log()
             offsets = outcome.offset, outcome.offset + 1
-            sender.send(offsets, output.announced, deleted if start is None else ())
+            sender.send(offsets, output.announced, *([deleted, removed] if start is None else []))
             messages += [value for page in outcome.outbox for value in page.values]
             outcome.offset, outcome.outbox = outcome.offset + 1, []
     return messages
@@ -101,6 +102,15 @@ def test_a_deleted_post_is_neither_matched_nor_shown(text):
     assert found.lacked[0] == "Deleted posts are not matched, and there were 1."
     every = tried("observed >= 5", messages).alerts
     assert [one.cascade_id for one in every if one.post is None] == [gone]
+
+
+def test_the_posts_of_a_removed_account_are_neither_matched_nor_shown():
+    gone = wanted(FOX)[0].post.author
+    messages = sent(removed={account_key(gone): math.inf})
+    kept = [one for one in wanted(FOX) if one.post.author != gone]
+    assert kept and moments(tried(FOX, messages).alerts) == moments(kept)
+    authors = {one.post and one.post.author for one in tried("observed >= 5", messages).alerts}
+    assert None in authors and gone not in authors
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A platform's messages as events, with the care for damaged JSON that all platforms share."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,11 +18,12 @@ from pipeline.schema import limits
 from pipeline.schema.batches import as_columns
 from pipeline.schema.event_fields import Event
 from pipeline.schema.events import Events
-from pipeline.schema.messages import NOT_UTF8
+from pipeline.schema.messages import NOT_UTF8, Control
 from pipeline.schema.strings import mended_json, mended_utf8
 
 UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError)
 _OF_TABLES = frozenset(map(plain, (*LINKS, "from_user")))
+_MAY_DELETE = re.compile(rb'delete|"active"|!no-unauthenticated')
 _decode = msgspec.json.Decoder().decode
 
 
@@ -38,15 +40,20 @@ class Platform(Protocol):
         """
 
     def deleted(self, message: dict[str, Any]) -> object:
-        """Return the id of the post that a notice deletes. For another, give None or any error."""
+        """Return the id of the post that a notice deletes, or a whole Control that deletes.
+
+        For another notice, give None or any error.
+        """
 
 
-def deletions(platform: Platform, notice: bytes) -> Iterator[str]:
-    for message in objects_in([notice] if b"delete" in notice else []):
+def deletions(platform: Platform, notice: bytes) -> Iterator[Control]:
+    for message in objects_in([notice] if _MAY_DELETE.search(notice) else []):
         with suppress(LookupError, TypeError, AttributeError, ValueError):
             found = platform.deleted(message)
-            if isinstance(found, str | int) and not limits.id_fault("", str(found)):
-                yield str(found)
+            if isinstance(found, Control):
+                yield found
+            elif isinstance(found, str | int) and not limits.id_fault("", str(found)):
+                yield Control("delete", posts=(str(found),))
 
 
 def read_message(platform: Platform, message: bytes, key: bytes | None = None) -> list[Event | str]:
@@ -154,7 +161,7 @@ class PlatformLines:
                 results = read_message(self.platform, text)
                 if not results:
                     source.report.skipped += 1
-                    source.report.deleted.update(deletions(self.platform, text))
+                    source.report.note_deletions(*deletions(self.platform, text))
                 for found in results:
                     if isinstance(found, str):
                         pieces.unread.append((line, found))

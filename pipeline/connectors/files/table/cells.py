@@ -46,6 +46,9 @@ _AS_THEY_STAND = {
     Kind.NAME: _TRIMMED,
     Kind.LINK: r"^https?://[\w.:-]+(/[!#-;=?-Z_a-~]*)?$",
     Kind.LANGUAGE: r"^[a-z-]+$",
+    Kind.LINKS: r"^https?://[\w.:-]+(/[!#-;=?-Z_a-~]*)?$",
+    Kind.TAGS: r"^\w+$",
+    Kind.LANGUAGES: r"^[a-z-]+$",
 }
 _FLAGS = {"1": 1.0, "true": 1.0, "0": 0.0, "false": 0.0}
 _ROUNDED_ID = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]{2}")

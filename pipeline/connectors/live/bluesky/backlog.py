@@ -6,18 +6,22 @@ import math
 from collections import deque
 from dataclasses import dataclass
 from time import monotonic
+from typing import NamedTuple
 
 from pipeline.connectors.files.platforms.jetstream import Frame
 from pipeline.connectors.files.report import LISTED, counted, printable
+from pipeline.connectors.live.bluesky.labels import Moderation
 from pipeline.connectors.live.bluesky.lookups import PostLookup, ProfileLookup
 from pipeline.infra.kafka.tail import RecentIds
 from pipeline.schema.event_fields import Event
+from pipeline.schema.messages import Control, encode_control, encode_deletions, encode_removals
+from pipeline.schema.posts import Post, with_words
 
 log = logging.getLogger(__name__)
 
 _MOST_HELD = 20_000  # Events. With this many, the socket is left unread.
 _REMEMBERED = 500_000  # Ids, at least; at most twice as many.
-_COUNT_WAIT = 2.0  # Seconds that an event waits for its follower count.
+_COUNT_WAIT = 2.0  # Seconds that an event waits for its follower count, or its post's labels.
 _REORDER_SECONDS, _REORDER_FRAMES = 1.0, 3
 
 
@@ -75,27 +79,56 @@ class FeedClock:
 
 @dataclass(frozen=True, slots=True)
 class _Step:
-    """The events that were read in one step, which may wait for follower counts until `due`."""
+    """The events that were read in one step, which may wait for look-ups until `due`."""
 
     events: list[tuple[Event, str]]
     """Each event, with its author's account."""
+    unchecked: set[str]
+    """The posts for which these events may raise an alert."""
     time: float
     """The feed's time after these events."""
     due: float
+
+
+class Notices(NamedTuple):
+    """What the workers are told beside the events."""
+
+    gaps: list[tuple[float, float]]
+    withheld: dict[str, str]
+    deleted: set[str]
+    removed: dict[str, float]
+
+    def before(self) -> list[bytes]:
+        """Return the controls that go before the events, so that none of those raises an alert."""
+        controls = [encode_control(Control("gap", at, until=end)) for at, end in self.gaps]
+        for label in sorted(set(self.withheld.values())):
+            posts = (post for post, own in self.withheld.items() if own == label)
+            controls += encode_deletions(posts, label)
+        return controls
+
+    def after(self) -> list[bytes]:
+        return [*encode_deletions(self.deleted), *encode_removals(self.removed)]
 
 
 class Backlog:
     """The events on their way to Kafka. The reader adds; the sender takes, then acknowledges."""
 
     def __init__(
-        self, followers: ProfileLookup | None = None, originals: PostLookup | None = None
+        self,
+        followers: ProfileLookup | None = None,
+        originals: PostLookup | None = None,
+        moderation: Moderation | None = None,
     ) -> None:
         self.counts = FrameCounts()
         self.followers, self._originals = followers, originals
+        self.moderation = moderation or Moderation()
         self.gaps: list[tuple[float, float]] = []
         """The spans that were missed. The sender removes each once Kafka has it."""
         self.deleted: deque[tuple[float, str]] = deque(maxlen=10 * _MOST_HELD)
         """The time and id of each deleted post. The sender removes each once Kafka has it."""
+        self.removed: dict[str, float] = {}
+        """The time of each account's removal. The sender removes each once Kafka has it."""
+        self._unchecked: set[str] = set()
         self._known_before = 0.0
         self._clock = FeedClock()
         self._open: list[tuple[Event, str]] = []
@@ -123,10 +156,7 @@ class Backlog:
             self._clock.see(frame.seen)
         if frame.event is None:
             self.counts.notices += 1
-            if frame.deleted:
-                self.deleted.append((frame.seen or 0.0, frame.deleted))
-                if self._originals is not None:
-                    self._originals.forget(frame.deleted)
+            self._heed(frame)
         elif (frame.seen or 0.0) < self._known_before or not self._ids.add(
             str(frame.event.event_id)
         ):
@@ -136,11 +166,25 @@ class Backlog:
             self._open.append((frame.event, frame.account))
             if self.followers is not None:
                 self.followers.want(frame.account)
-            if self._originals is not None and not frame.event.original:
-                self._originals.want(str(frame.event.cascade_id))
+            uri, originals = str(frame.event.cascade_id), self._originals
+            if originals is not None and not frame.event.original and originals.note_repost(uri):
+                self._unchecked.add(uri)
         while self.held >= _MOST_HELD:
             self._room.clear()
             await self._room.wait()
+
+    def _heed(self, notice: Frame) -> None:
+        seen = notice.seen or 0.0
+        if notice.deleted:
+            self.deleted.append((seen, notice.deleted))
+            if self._originals is not None:
+                self._originals.forget(notice.deleted)
+        if seen < self._known_before:  # The account may have come back since.
+            return
+        if notice.removed:
+            self.removed[notice.removed] = max(seen, self.removed.get(notice.removed, seen))
+        if notice.signed_in_only is not None:
+            self.moderation.note_choice(notice.account, notice.signed_in_only)
 
     def reject(self, cause: str) -> None:
         self.counts.rejected += 1
@@ -153,11 +197,9 @@ class Backlog:
         now = monotonic()
         if (time := self.time()) is None:
             return None
-        self._steps.append(_Step(self._open, time, now + _COUNT_WAIT))
-        self._open = []
-        hurry = (
-            everything or 2 * self.held >= _MOST_HELD
-        )  # FrameCounts must not hold the socket up.
+        self._steps.append(_Step(self._open, self._unchecked, time, now + _COUNT_WAIT))
+        self._open, self._unchecked = [], set()
+        hurry = everything or 2 * self.held >= _MOST_HELD  # Look-ups must not hold the socket up.
         ready = []
         while self._steps and (hurry or not self._waits(self._steps[0], now)):
             ready.append(self._steps.popleft())
@@ -167,6 +209,11 @@ class Backlog:
                 self.followers.complete(event, account)
             if self._originals is not None:
                 self._originals.complete(event)
+            if event.original and (
+                label := event.withheld_for or self.moderation.of_account(account)
+            ):
+                with_words(event, Post(withheld_for=label))
+                self.moderation.note_post(str(event.cascade_id), label, tell=False)
         return ([event for event, _ in pairs], ready[-1].time) if ready else None
 
     def acknowledge(self, events: list[Event]) -> None:
@@ -174,11 +221,29 @@ class Backlog:
         self.counts.marked += sum(event.followers is not None for event in events)
         self._room.set()
 
-    def forget_deletions(self, sent: set[str]) -> None:
-        left = [pair for pair in self.deleted if pair[1] not in sent]
+    def notices(self, time: float) -> Notices:
+        """Return what is to be sent with the events up to this time of the feed."""
+        return Notices(
+            self.gaps.copy(),
+            self.moderation.unsent.copy(),
+            # A deletion must not overtake its post, which may still wait for a look-up.
+            {post for when, post in self.deleted if when <= time},
+            {account: when for account, when in self.removed.items() if when <= time},
+        )
+
+    def forget(self, sent: Notices) -> None:
+        """Drop the notices that Kafka has acknowledged."""
+        del self.gaps[: len(sent.gaps)]
+        for post in sent.withheld:
+            del self.moderation.unsent[post]
+        left = [pair for pair in self.deleted if pair[1] not in sent.deleted]
         self.deleted = deque(left, self.deleted.maxlen)
+        self.removed = dict(self.removed.items() - sent.removed.items())
 
     def _waits(self, part: _Step, now: float) -> bool:
-        if self.followers is None or now >= part.due:
+        if now >= part.due:
             return False
-        return any(self.followers.is_coming(account) for _, account in part.events)
+        if self._originals is not None and any(map(self._originals.is_coming, part.unchecked)):
+            return True
+        followers = self.followers
+        return followers is not None and any(followers.is_coming(who) for _, who in part.events)

@@ -12,7 +12,13 @@ import aiohttp
 import msgspec
 from yarl import URL
 
-from pipeline.connectors.files.platforms.jetstream import POST, REPOST, SUBSCRIPTION, read_frame
+from pipeline.connectors.files.platforms.bluesky_records import (
+    POST,
+    PROFILE,
+    REPOST,
+    SIGNED_IN_ONLY,
+)
+from pipeline.connectors.files.platforms.jetstream import SUBSCRIPTION, read_frame
 from pipeline.connectors.files.report import printable, spell_time
 from pipeline.connectors.live.bluesky.backlog import Backlog
 from pipeline.errors import UserError
@@ -32,13 +38,14 @@ class _Refusal(msgspec.Struct):
     message: str = ""
 
 
-def subscription(url: str, since: float | None) -> URL:
-    """Return the address that asks for posts and reposts, from a little before `since`."""
+def subscription(url: str, since: float | None, profiles: bool = False) -> URL:
+    """Return the address for posts, reposts and any `profiles`, from a little before `since`."""
     parts = urlsplit(url)
     path = parts.path.rstrip("/") or "/subscribe"
     query = list(filter(None, parts.query.split("&")))  # As written, since it may be signed.
     name = "collections" if path.endswith(SUBSCRIPTION) else "wantedCollections"
-    query += [pair for pair in (f"{name}={POST}", f"{name}={REPOST}") if pair not in query]
+    wanted = [f"{name}={collection}" for collection in (POST, REPOST, *[PROFILE] * profiles)]
+    query += [pair for pair in wanted if pair not in query]
     if since is not None:
         query = [pair for pair in query if not pair.startswith("cursor=")]
         query.append(f"cursor={max(0, round((since - _REWIND) * 1_000_000))}")
@@ -71,7 +78,8 @@ class JetstreamClient:
         while True:
             pause = 0.0
             self._resume()
-            url = subscription(self._url, None if self._too_old else self._since)
+            profiles = SIGNED_IN_ONLY in self._backlog.moderation.withhold
+            url = subscription(self._url, None if self._too_old else self._since, profiles)
             async with aiohttp.ClientSession() as session:
                 try:
                     cause = await self._connection(session, url)
@@ -132,7 +140,7 @@ class JetstreamClient:
             if message.type not in (aiohttp.WSMsgType.TEXT, aiohttp.WSMsgType.BINARY):
                 return ending
             try:
-                frame = read_frame(message.data)
+                frame = read_frame(message.data, self._backlog.moderation.withhold)
             except ValueError as error:
                 self._backlog.reject(str(error))
                 continue

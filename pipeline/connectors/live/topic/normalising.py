@@ -23,7 +23,7 @@ from pipeline.schema import limits
 from pipeline.schema.batches import as_columns, join, select
 from pipeline.schema.event_fields import Event
 from pipeline.schema.events import Events
-from pipeline.schema.messages import BadMessage, decode_messages
+from pipeline.schema.messages import BadMessage, Control, decode_messages
 
 
 class Message(NamedTuple):
@@ -38,7 +38,7 @@ class Normalised(NamedTuple):
     skipped: int
     faults: dict[int, list[str]]
     """The causes of what was lost, by offset."""
-    deleted: Sequence[str] = ()
+    deleted: Sequence[Control] = ()
 
 
 class Normaliser:
@@ -65,7 +65,7 @@ class Normaliser:
         offsets: list[int] = []
         own: dict[int, bytes] = {}
         faults: dict[int, list[str]] = {}
-        skipped, deleted = 0, list[str]()
+        skipped, deleted = 0, list[Control]()
         for offset, key, value in messages:
             if not value or value.isspace():  # A tombstone, or a stream's keep-alive.
                 skipped += 1
@@ -95,7 +95,7 @@ class Normaliser:
                 ]
             else:  # A control on time speaks for one partition of that topic, and none of ours.
                 skipped += 1
-                deleted += item.posts
+                deleted += [item] * (item.control == "delete")
         batch = join(parts)
         batch = select(batch, np.argsort(batch.position, kind="stable"))
         batch = _identified(batch, f"{topic}:{partition}", messages)

@@ -44,7 +44,7 @@ from pipeline.infra.kafka.topics import (
 from pipeline.infra.retries import persist
 from pipeline.infra.tasks import finishing
 from pipeline.schema.events import Events
-from pipeline.schema.messages import encode_deletions
+from pipeline.schema.messages import Control, encode_control
 from pipeline.settings.declared import Settings
 
 log = logging.getLogger(__name__)
@@ -117,8 +117,10 @@ class TopicRelay:
         """Return True once a complete request has caught up, or False if partitions are added."""
         merge = Merge(reader.places)
 
-        async def send_and_commit(events: Events, deleted: list[str], letters: list[Pair]) -> None:
-            await writer.write(writer.place(events), encode_deletions(deleted))
+        async def send_and_commit(
+            events: Events, deleted: list[Control], letters: list[Pair]
+        ) -> None:
+            await writer.write(writer.place(events), list(map(encode_control, deleted)))
             await self._send_dead_letters(writer.producer, letters)
             await reader.commit(merge.first_offset)
 
@@ -126,7 +128,7 @@ class TopicRelay:
             # Whatever was written before these events lies below the ends that are asked for next.
             up_to = merge.latest()
             letters: list[Pair] = []
-            deleted: list[str] = []
+            deleted: list[Control] = []
             for number, records in (await reader.fetch(merge.wanted(reader.drained))).items():
                 events, skipped, faults, gone = self._read(number, records)
                 deleted += gone

@@ -84,8 +84,15 @@ class Shelf:
         """The pages, end to end. Keep no reference to them either."""
         return self._text
 
+    @property
+    def pages(self) -> np.ndarray:
+        """Each page's `serial` number and its bytes `used`, for reading only."""
+        return self._pages
+
     def put(self, data: Bytes, starts: Keys) -> None:
-        self._make_room(len(data), len(starts))
+        # A record of over a third of a page can leave up to half of one empty.
+        long = len(data) > PAGE and labels_of(data)["length"][starts].max(initial=0) > _FILL // 3
+        self._make_room(len(data), len(starts), slack=2.0 if long else 1.5)
         _put(self._arrays(), data, labels_of(data), starts)
         self.count += len(starts)
 

@@ -5,6 +5,7 @@ it lies.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -12,10 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hawkes_core.internal import Floats, borrowing, int64
+from pipeline.schema.accounts import BLUESKY_PROFILE, Keys, accounts_in
 from pipeline.schema.events import Events
+from pipeline.schema.hashing import keys_of
 from pipeline.schema.posts import FIELDS, ROOT_FIELDS
-from pipeline.schema.strings import Bytes, Places, Strings
-from pipeline.stages.cascades.containers.shelf import LIVE, labels_of
+from pipeline.schema.strings import Bytes, Places, Spans, Strings
+from pipeline.stages.cascades.containers.shelf import LIVE, PAGE, labels_of
 
 # Where a post was found, best first.
 DELETED, _ORIGINAL, _COPY, EARLIEST, _REPOST, NOWHERE = range(6)
@@ -42,14 +45,15 @@ _TAKEN = np.array(
     [
         range(_FIELDS),
         range(_FIELDS, 2 * _FIELDS),
-        [row if name in ("text", "lang") else -1 for row, name in enumerate(FIELDS)],
+        [row if name not in ("author", "url") else -1 for row, name in enumerate(FIELDS)],
         [-1] * _FIELDS,
     ]
 )
-CLAIM = np.dtype([("taken", "u1"), ("late", "?"), ("named", "?")])
+CLAIM = np.dtype([("taken", "u1"), ("late", "?"), ("kept", "?"), ("named", "?")])
 """Of an event: which words it offers, whether they replace a post that a record may have carried,
-and whether its author counts as a reposter."""
-_COLON, _SLASH, _OPEN, _CLOSE, _COMMA, _QUOTE = b':/{},"'
+whether its post is undeleted, and whether its author counts as a reposter."""
+_COLON, _SLASH, _OPEN, _CLOSE, _COMMA, _QUOTE, _ESCAPE = b':/{},"\\'
+_URL = FIELDS.index("url")
 _KEYS = np.array([f'"{name}":"'.encode() for name in FIELDS])[:, None].view(np.uint8)
 _KEY_SIZES = np.count_nonzero(_KEYS, axis=1)
 _ESCAPES = np.array([msgspec.json.encode(chr(code))[1:-1] for code in range(128)])[:, None].view(
@@ -141,7 +145,8 @@ def weigh(
             claim["late"] = better and before > 0 and before + 1 >= min_events
             chosen[cascade[row]] = chosen[cascade[row]] if claim["late"] else row
         is_poster = before == 0 and claim["taken"] == OWN
-        claim["named"] = lengths[_AUTHOR, row] >= 0 and own["source"] != DELETED and not is_poster
+        claim["kept"] = own["source"] != DELETED
+        claim["named"] = lengths[_AUTHOR, row] >= 0 and claim["kept"] and not is_poster
 
 
 @borrowing
@@ -168,7 +173,7 @@ def pack(
     headings: np.ndarray, taken: Bytes, words: WordColumns, rows: Places
 ) -> tuple[Bytes, Places]:
     """Return a record for each of these rows of `words`, and the places at which they start."""
-    most = len(rows) * (_HEADING + _KEYS.size + 3 * _FIELDS)
+    most = len(rows) * (_HEADING + _KEY_SIZES.sum() + 3 * _FIELDS)
     most += _ESCAPES.shape[1] * np.maximum(words.lengths[:, rows], 0).sum()
     data, starts = np.empty(most, np.uint8), np.empty(len(rows), np.int64)
     size = _pack(headings, taken, *words, rows, data, labels_of(data, HEADING), starts)
@@ -212,6 +217,50 @@ def _copy_row(data: Bytes, to: int, table: Bytes, row: int, size: int) -> int:
     for k in range(size):
         data[to + k] = table[row, k]
     return to + size
+
+
+def spellings(names: Sequence[str]) -> Keys:
+    """Return the keys by which `accounts` gives these names, which are escaped in a record."""
+    return keys_of(Spans.of(msgspec.json.encode(name)[1:-1] for name in names))
+
+
+def accounts(text: Bytes, data: bytes, used: Places) -> tuple[Places, Keys]:
+    """Return the owners of the posts in these pages, each with its record's place."""
+    found = np.full((3, 2, used.sum() // _HEADING), -1)
+    count = _find_owners(text, labels_of(text), used, found)
+    places, starts, lengths = found[..., :count]
+    authors, urls = (Spans(data, starts[n], lengths[n]) for n in range(2))
+    keys = np.append(keys_of(authors), keys_of(accounts_in(urls, BLUESKY_PROFILE)))
+    return places.ravel()[keys != 0], keys[keys != 0]
+
+
+@borrowing
+def _find_owners(text: Bytes, labels: np.ndarray, used: Places, found: Places) -> int:
+    """Note each post's place, and the start and the length of its author and its address."""
+    count = 0
+    for page in range(len(used)):
+        place = page * PAGE
+        while place < page * PAGE + used[page]:
+            at, end = place + _HEADING, place + labels[place]["length"]
+            for field in range(_URL + 1):
+                size, same = _KEY_SIZES[field], 0
+                while (
+                    same < size
+                    and at + 1 + size < end
+                    and text[at + 1 + same] == _KEYS[field, same]
+                ):
+                    same += 1
+                if same == size:
+                    start = at = at + 1 + size
+                    while at < end and text[at] != _QUOTE:
+                        at += 1 + (text[at] == _ESCAPE)
+                    if field >= _AUTHOR and at < end:
+                        n = field - _AUTHOR
+                        found[0, n, count], found[1, n, count] = place, start
+                        found[2, n, count] = at - start
+                    at += 1
+            count, place = count + (end > place + _HEADING), end
+    return count
 
 
 def unpack(text: Bytes, places: Places) -> list[bytes]:

@@ -1,31 +1,35 @@
 """The names of each cascade's most followed reposters, for the dashboard.
 
 A cascade's record is a shelf's label and then its reposters, most followed first: each an ENTRY and
-a name. Redis has it without the label, under a name by which the dashboard finds it.
+a name. Since version 3, a handle may be followed by its account's id, by which a removal finds it.
 """
 
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hawkes_core.internal import Floats, borrowing, int64
+from pipeline.schema.accounts import AT_URI, accounts_in
+from pipeline.schema.hashing import keys_of
 from pipeline.schema.strings import Bytes, Places, Spans, Strings
 from pipeline.stages.cascades.containers.keyset import Keys
 from pipeline.stages.cascades.containers.shelf import (
     LABEL,
     LIVE,
     PAGE,
-    Shelf,
     copy_bytes,
     labels_of,
 )
-from pipeline.stages.cascades.containers.slots import spelled, unspelled
-from pipeline.stages.stored import damaged
+from pipeline.stages.cascades.containers.slots import spelled
+from pipeline.stages.cascades.posts.account_index import AccountIndex
+from pipeline.stages.cascades.posts.notes import NoteShelf, body_of
 
-LETTER, _VERSION = "r", b"\x02"
-_MOST = 12
+LETTER, _VERSIONS = "r", b"\x02\x03"
+MOST = 12
+LONGEST_ID = 250  # Bytes. With more, a record might not fit half a page.
+_BEFORE_ID = b"\xff"  # No UTF-8 has this byte.
 _ENTRY = np.dtype([("minus_followers", "<f8"), ("time", "<f8"), ("size", "<u2")])
 _PACKED_ENTRY, _LABEL, _HEAD = struct.Struct("<ddH"), LABEL.itemsize, _ENTRY.itemsize
 
@@ -33,44 +37,57 @@ Reposter = tuple[float, float, str]
 """Minus an account's followers (1 if they are unknown), the time of its event, and its name."""
 
 
-def encode(reposters: Iterable[Reposter]) -> bytes:
-    """Return a cascade's reposters in their stored form."""
-    named = [(minus, time, name.encode()) for minus, time, name in reposters]
-    return _VERSION + b"".join(_PACKED_ENTRY.pack(*one[:2], len(one[2])) + one[2] for one in named)
+Entry = tuple[float, float, bytes]
+"""A reposter with its name as it is stored."""
 
 
-def decode(stored: bytes) -> list[Reposter]:
-    found, stored, at = [], _checked(stored), len(_VERSION)
-    while at + _HEAD <= len(stored):
-        (minus, time, size), at = _PACKED_ENTRY.unpack_from(stored, at), at + _HEAD
-        found.append((minus, time, stored[at : (at := at + size)].decode(errors="replace")))
+def packed(own: Iterable[Entry]) -> bytes:
+    return b"".join(_PACKED_ENTRY.pack(*one[:2], len(one[2])) + one[2] for one in own)
+
+
+def entries(body: bytes) -> list[Entry]:
+    found, at = [], 0
+    while at + _HEAD <= len(body):
+        (minus, time, size), at = _PACKED_ENTRY.unpack_from(body, at), at + _HEAD
+        found.append((minus, time, body[at : (at := at + size)]))
     return found
 
 
-def _checked(stored: bytes) -> bytes:
-    if stored[:1] != _VERSION or len(stored) > PAGE // 2:
-        raise damaged("a post's reposters, or a later release wrote them")
-    return stored
+def encode(reposters: Iterable[Reposter]) -> bytes:
+    """Return a cascade's reposters in their stored form."""
+    return _VERSIONS[-1:] + packed((minus, time, name.encode()) for minus, time, name in reposters)
 
 
-class Reposters:
+def decode(stored: bytes) -> list[Reposter]:
+    return [
+        (minus, time, name.partition(_BEFORE_ID)[0].decode(errors="replace"))
+        for minus, time, name in entries(body_of(stored, _VERSIONS))
+    ]
+
+
+def with_ids(names: Strings, event_ids: Strings) -> Spans:
+    """Return the names as they are stored: a handle with the account in its event's id."""
+    accounts = accounts_in(event_ids, AT_URI).encoded
+    stored = names.encoded
+    if len(rows := np.flatnonzero(accounts.known & (accounts.lengths <= LONGEST_ID))):
+        rows = rows[keys_of(accounts[rows]) != keys_of(stored[rows])]
+    return stored.patched(
+        rows, map(_BEFORE_ID.join, zip(stored[rows], accounts[rows], strict=True))
+    )
+
+
+class Reposters(NoteShelf):
     """The named reposters of one partition's cascades."""
 
-    def __init__(self, stored: Mapping[str, bytes]) -> None:
-        self._shelf = Shelf(np.zeros(1))
-        self._changes: dict[str, bytes | None] = {}
-        if own := {name[1:]: _checked(data) for name, data in stored.items() if name[0] == LETTER}:
-            records = Spans.of(bytes(_LABEL) + data[1:] for data in own.values())
-            labels = labels_of(data := records.arrays[0].copy())
-            labels["tag"][records.starts], labels["length"][records.starts] = LIVE, records.lengths
-            labels["key"][records.starts], labels["check"][records.starts] = unspelled(list(own))
-            self._shelf.put(data, records.starts)
+    def __init__(self, stored: Mapping[str, bytes], letter: str = LETTER) -> None:
+        super().__init__(stored, letter, _VERSIONS)
+        self._index = AccountIndex(self.shelf, _accounts)
 
     def add(
-        self, keys: Keys, checks: Keys, cascade: NDArray[np.int32], ranks: Floats, names: Strings
+        self, keys: Keys, checks: Keys, cascade: NDArray[np.int32], ranks: Floats, names: Spans
     ) -> None:
         """Offer each row's name to its cascade. `ranks` are minus the followers, and the times."""
-        order, shelf = np.argsort(cascade, kind="stable"), self._shelf
+        order, shelf = np.argsort(cascade, kind="stable"), self.shelf
         own, firsts = np.unique(cascade[order], return_index=True)
         places = shelf.find(keys := keys[own], checks := checks[own])
         most = shelf.labels["length"][places[places >= 0]].sum(dtype=np.int64) + names.lengths.sum()
@@ -86,22 +103,47 @@ class Reposters:
             for name, (start, end) in zip(
                 spelled(keys[changed], checks[changed]), spans, strict=True
             ):
-                self._changes[LETTER + name] = _VERSION + text[start + _LABEL : end]
+                self._changes[self._letter + name] = self._version + text[start + _LABEL : end]
 
-    def forget(self, keys: Keys, checks: Keys) -> None:
-        found = (places := self._shelf.find(keys, checks)) >= 0
-        self._take(places)
-        self._changes.update((LETTER + name, None) for name in spelled(keys[found], checks[found]))
+    def remove(self, names: Sequence[str]) -> None:
+        """Take these accounts out of every cascade's reposters."""
+        places = self._index.find(keys_of(Strings.of(names)))
+        labels, gone = self.shelf.labels[places], {name.encode() for name in names}
+        if len(live := labels[labels["tag"] == LIVE]):
+            keys, checks = live["key"].copy(), live["check"].copy()
+            kept = [
+                packed(one for one in entries(body) if gone.isdisjoint(one[2].split(_BEFORE_ID)))
+                for body in self.get(keys, checks)
+            ]
+            self.put(keys, checks, kept)
+        for place, length in zip(places.tolist(), labels["length"].tolist(), strict=True):
+            self.shelf.text[place + _LABEL : place + length] = 0  # All of these are dead by now.
 
-    def changes(self) -> dict[str, bytes | None]:
-        """Return the notes that changed since the last call, with None for one that goes."""
-        self._shelf.tidy()
-        changes, self._changes = self._changes, {}
-        return changes
 
-    def _take(self, places: Places) -> None:
-        if len(places := places[places >= 0]):
-            self._shelf.take(places)
+def _accounts(text: Bytes, data: bytes, used: Places) -> tuple[Places, Keys]:
+    found = np.empty((3, 2 * used.sum() // _HEAD), np.int64)
+    count = _find_names(text, labels_of(text), labels_of(text, _ENTRY), used, found)
+    return found[0, :count], keys_of(Spans(data, *found[1:, :count]))
+
+
+@borrowing
+def _find_names(
+    text: Bytes, labels: np.ndarray, entries: np.ndarray, used: Places, found: Places
+) -> int:
+    """Note each name and id in these pages as its record's place, its start and its length."""
+    count = 0
+    for page in range(len(used)):
+        place = page * PAGE
+        while place < page * PAGE + used[page]:
+            at, end = place + _LABEL, place + labels[place]["length"]
+            while at + _HEAD <= end and entries[at]["size"] > 0:
+                start, at = at + _HEAD, min(at + _HEAD + entries[at]["size"], end)
+                for k in range(start, at + 1):
+                    if (k == at or text[k] == 0xFF) and count < found.shape[1]:
+                        found[0, count], found[1, count], found[2, count] = place, start, k - start
+                        count, start = count + 1, k + 1
+            place = end
+    return count
 
 
 @borrowing
@@ -129,14 +171,14 @@ def _merge(
         copy_bytes(data, start + _LABEL, shelf, place + _LABEL, end - start - _LABEL)
         for row in order[firsts[i] : firsts[i + 1]]:
             at, count, to, size = start + _LABEL, 0, -1, lengths[row]
-            while at + _HEAD <= end and at + _HEAD + entries[at]["size"] <= end and count < _MOST:
+            while at + _HEAD <= end and at + _HEAD + entries[at]["size"] <= end and count < MOST:
                 if to < 0:
                     sign = _compared(entries, data, at, ranks, row, names, starts[row], size)
-                    count, to = _MOST if sign == 0 else count, at if sign > 0 else -1
+                    count, to = MOST if sign == 0 else count, at if sign > 0 else -1
                     count += sign > 0  # For the new one, which pushes the last out.
-                if count < _MOST:
+                if count < MOST:
                     at, count = at + _HEAD + entries[at]["size"], count + 1
-            if to < 0 and count >= _MOST:
+            if to < 0 and count >= MOST:
                 continue
             to, end, changed = at if to < 0 else to, at + _HEAD + size, True
             for k in range(at - 1, to - 1, -1):

@@ -3,9 +3,10 @@
 A post starts on the *young* shelf. After YOUNG more events with words it is forgotten, unless it
 has a repost and moves to the *shared* shelf until its cascade closes. A deletion is a wordless
 record on the *deleted* shelf. After DELETIONS more, it too is forgotten or moves to the shared one.
+A removed account has such a record too, under its key and the check 0, with its time as `first`.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 import msgspec
@@ -13,17 +14,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hawkes_core.internal import Floats
+from pipeline.schema.accounts import without_removed
 from pipeline.schema.batches import as_columns
 from pipeline.schema.event_fields import Event
 from pipeline.schema.events import Events
-from pipeline.schema.posts import with_words
-from pipeline.schema.strings import Bytes, Places
+from pipeline.schema.hashing import keys_of
+from pipeline.schema.posts import Post, with_words
+from pipeline.schema.strings import Bytes, Places, Strings
 from pipeline.stages.cascades.containers.erasable import ErasableShelf
 from pipeline.stages.cascades.containers.keyset import Keys
 from pipeline.stages.cascades.containers.shelf import LIVE, Shelf, labels_of
 from pipeline.stages.cascades.containers.slots import identify, spelled, unspelled
 from pipeline.stages.cascades.posts import claims, first_format, reposters
+from pipeline.stages.cascades.posts.account_index import AccountIndex
 from pipeline.stages.cascades.posts.claims import DELETED, EARLIEST, HEADING, NOWHERE
+from pipeline.stages.cascades.posts.vias import Traces, Vias, read_traces
 from pipeline.stages.stored import damaged
 
 YOUNG, STEP = 100_000, 10_000
@@ -44,7 +49,8 @@ class Posts:
         self._young, self._shared = ErasableShelf(np.zeros(1)), ErasableShelf(np.zeros(1))
         self._deleted = Shelf(np.zeros(1))
         self._shelves = (self._young, self._shared, self._deleted)
-        self._reposters = reposters.Reposters({})
+        self._owners = [(one, AccountIndex(one, claims.accounts)) for one in self._shelves[:2]]
+        self._reposters, self._vias = reposters.Reposters({}), Vias({})
         self._serial = self._deletions = 0
         self._summary = self._summarised()
         self._converted: dict[str, bytes | None] = {}
@@ -57,8 +63,10 @@ class Posts:
         Before a row that could alter an earlier row's record, this yields its place, and goes on
         once the rows before it are counted.
         """
+        events = without_removed(events, self._removed_until) if self._deleted.count else events
         words, count, cascade = claims.words_of(events), len(events), events.cascade
-        worded = words.lengths.max(axis=0) >= 0
+        ids, vias = events.strings("event_id"), events.strings("via")
+        worded, linked = (words.lengths.max(axis=0) >= 0) | vias.known, ids.known & vias.known
         serials = (self._serial + np.cumsum(worded)) * worded
         self._serial += int(np.count_nonzero(worded))
         followers = np.where(np.isnan(events.followers), -1.0, events.followers)
@@ -79,12 +87,14 @@ class Posts:
                 if turn:
                     yield int(rows[0])
                 self._replace(headings[rows], made["taken"][rows], words, rows)
-            if self._with_reposters and len(rows := start + made["named"][start:stop].nonzero()[0]):
-                ranks, names = (
-                    np.array([-followers[rows], events.time[rows]]),
-                    events.strings("author"),
-                )
-                self._reposters.add(keys, checks, cascade[rows], ranks, names[rows])
+            if not self._with_reposters:
+                continue
+            if len(rows := start + np.flatnonzero(made["named"][start:stop])):
+                ranks = np.array([-followers[rows], events.time[rows]])
+                names = reposters.with_ids(events.strings("author")[rows], ids[rows])
+                self._reposters.add(keys, checks, cascade[rows], ranks, names)
+            if len(rows := start + np.flatnonzero(made["kept"][start:stop] & linked[start:stop])):
+                self._vias.add(keys, checks, cascade[rows], ids[rows], vias[rows])
         if self.announces:
             rows = np.flatnonzero((headings["serial"] > 0) & (headings["source"] != NOWHERE))
             packed = claims.pack(headings[rows], made["taken"][rows], words, rows)
@@ -99,7 +109,7 @@ class Posts:
     def of(self, keys: Keys, checks: Keys, posted: Floats) -> list[bytes | None]:
         """Return each cascade's post as JSON, or None. Its original is dated `posted`."""
         found: list[bytes | None] = [None] * len(keys)
-        for shelf in (one for one in (self._young, self._shared) if one.count):
+        for shelf in (one for one in self._shelves if one.count):
             rows, places = _found(shelf, keys, checks)
             own = labels_of(shelf.text, HEADING)[places]
             # An earlier event that said nothing of itself shows that this one was a repost.
@@ -110,29 +120,48 @@ class Posts:
                 found[row] = post
         return found
 
-    def erase(self, keys: Keys, checks: Keys) -> None:
+    def erase(self, keys: Keys, checks: Keys, withheld_for: str | None = None) -> None:
         """Wipe these distinct cascades' words and names, and take no more for them."""
         self.forget(keys, checks)
-        _remove(self._deleted, keys, checks)
         for shelf in (self._young, self._shared):
             shelf.wipe(keys, checks)
-        own = np.zeros(len(keys), HEADING)
-        own["tag"], own["length"], own["source"] = LIVE, HEADING.itemsize, DELETED
-        own["key"], own["check"], own["serial"] = (
-            keys,
-            checks,
-            self._deletions + 1 + np.arange(len(keys)),
-        )
-        self._deleted.put(own.view(np.uint8), HEADING.itemsize * np.arange(len(keys)))
+        left = msgspec.json.encode(Post(withheld_for=withheld_for)) if withheld_for else b""
+        self._note_deletions(keys, checks, np.zeros(len(keys)), left)
+
+    def remove(self, names: Sequence[str], until: Floats) -> None:
+        """Erase these distinct accounts' posts and names, and take no more up to their times."""
+        spellings = claims.spellings(names)
+        found = np.concatenate([own.labels[index.find(spellings)] for own, index in self._owners])
+        if len(found):
+            hashes = np.unique(np.column_stack([found["key"], found["check"]]), axis=0)
+            self.erase(hashes[:, 0].copy(), hashes[:, 1].copy())
+        self._reposters.remove(names)
+        self._vias.leaders.remove(names)
+        keys = keys_of(Strings.of(names))
+        self._note_deletions(keys, 0 * keys, np.fmax(until, self._removed_until(keys)))
+
+    def _note_deletions(self, keys: Keys, checks: Keys, times: Floats, left: bytes = b"") -> None:
+        _remove(self._deleted, keys, checks)
+        own, size = np.zeros(len(keys), HEADING), HEADING.itemsize + len(left)
+        own["tag"], own["length"], own["source"], own["first"] = LIVE, size, DELETED, times
+        own["key"], own["check"] = keys, checks
+        own["serial"] = self._deletions + 1 + np.arange(len(keys))
+        records = np.frombuffer(b"".join(one.tobytes() + left for one in own), np.uint8)
+        self._deleted.put(records.copy(), size * np.arange(len(keys)))
         self._deletions += len(keys)
         self._expire(self._deleted, self._deletions - DELETIONS, least=1)
+
+    def _removed_until(self, keys: Keys) -> Floats:
+        found, (rows, places) = np.full(len(keys), np.nan), _found(self._deleted, keys, 0 * keys)
+        found[rows] = labels_of(self._deleted.text, HEADING)["first"][places]
+        return found
 
     def forget(self, keys: Keys, checks: Keys) -> None:
         """Drop the words and names of these distinct cascades."""
         if len(keys) and (self._young.count or self._shared.count):
             _remove(self._young, keys, checks)
             _remove(self._shared, keys, checks)
-            self._reposters.forget(keys, checks)
+            self._forget_reposts(keys, checks)
 
     def tidy(self) -> None:
         """Let go of the pages that hold little but forgotten posts."""
@@ -142,7 +171,8 @@ class Posts:
     def changes(self) -> dict[str, bytes | None]:
         """Return the notes that changed since the last call, with None for one that goes."""
         self.tidy()
-        found, self._converted = self._converted | self._reposters.changes(), {}
+        found = self._converted | self._reposters.changes() | self._vias.changes()
+        self._converted = {}
         for letter, shelf in zip(_LETTERS, self._shelves, strict=True):
             found |= {letter + name: piece for name, piece in shelf.changes().items()}
         if (summary := self._summarised()) != self._summary:
@@ -166,18 +196,16 @@ class Posts:
                 raise damaged("the posts")
         self._convert(stored)
         self._reposters = reposters.Reposters({**stored, **_known(self._converted)})
+        self._vias = Vias(stored)
         for shelf in () if keep_text else (self._young, self._shared):
             labels = shelf.labels[shelf.every()]
             self.forget(labels["key"].copy(), labels["check"].copy())
 
     def _convert(self, stored: Mapping[str, bytes]) -> None:
         """Put the posts of format 1 on the shelves. The next changes remove their notes."""
-        if (counter := stored.get(first_format.COUNTER)) is None:
+        if (count := first_format.count_of_notes(stored)) is None:
             return
-        self._serial, self._converted[first_format.COUNTER] = (
-            first_format.read_note(counter, int),
-            None,
-        )
+        self._serial, self._converted[first_format.COUNTER] = count, None
         notes = sorted(first_format.post_notes(stored).items(), key=lambda pair: pair[1].serial)
         for first in range(0, len(notes), STEP):
             part = dict(notes[first : first + STEP])
@@ -238,7 +266,11 @@ class Posts:
                 keys, checks = (labels_of(data)[name][starts] for name in ("key", "check"))
                 kept = self._sizes(keys, checks) >= least
                 self._shared.put(data, starts[kept])
-                self._reposters.forget(keys[~kept], checks[~kept])
+                self._forget_reposts(keys[~kept], checks[~kept])
+
+    def _forget_reposts(self, keys: Keys, checks: Keys) -> None:
+        self._reposters.forget(keys, checks)
+        self._vias.forget(keys, checks)
 
 
 def named_reposters(
@@ -247,8 +279,13 @@ def named_reposters(
     """Return one cascade's reposters, in either format. `note` reads a stored note by its name."""
     (name,) = spelled(*identify([cascade_id]))
     if (data := note(first_format.LETTER + name)) is not None:
-        return list(first_format.read_note(data, first_format.PostNote).reposters)
+        return list(first_format.post_notes({first_format.LETTER: data})[""].reposters)
     return [] if (data := note(reposters.LETTER + name)) is None else reposters.decode(data)
+
+
+def traces(notes: Callable[[list[str]], list[bytes | None]], cascade_id: str, most: int) -> Traces:
+    """Return what one cascade's `via` fields have said. `notes` reads stored notes by name."""
+    return read_traces(notes, spelled(*identify([cascade_id]))[0], most)
 
 
 def _known(notes: Mapping[str, bytes | None]) -> dict[str, bytes]:

@@ -12,6 +12,7 @@ from aiohttp import web
 NSID = "network.bsky.jetstream.subscribeEvents"
 PATHS = {1: "/subscribe", 2: f"/xrpc/{NSID}"}
 START = 1_750_000_000
+REPOST = "app.bsky.feed.repost"
 
 
 def tid(seconds):
@@ -38,8 +39,37 @@ def post(at, who="author", text="words"):
     return commit(at, who, "post", text=text)
 
 
-def repost(at, subject, who="fan"):
-    return commit(at, who, "repost", subject={"cid": "bafy", "uri": subject})
+def repost(at, subject, who="fan", via=None):
+    """`via` is the time and the account of the repost that led to it."""
+    more = via and {
+        "via": {"cid": "bafy", "uri": f"at://did:plc:{via[1]}/{REPOST}/{tid(START + via[0])}"}
+    }
+    return commit(at, who, "repost", subject={"cid": "bafy", "uri": subject}, **more or {})
+
+
+def self_labels(*values):
+    return {"$type": "com.atproto.label.defs#selfLabels", "values": [{"val": v} for v in values]}
+
+
+def profile(at, who, *labels):
+    message = commit(at, who, "profile", "update", labels=self_labels(*labels))
+    message["commit"] |= {"collection": "app.bsky.actor.profile", "rkey": "self"}
+    return message
+
+
+def account(at, who, status=None):
+    inner = {"did": f"did:plc:{who}", "active": status is None, "seq": 1}
+    inner |= {"time": "2001-01-01T00:00:00Z"} | ({"status": status} if status else {})
+    return {"did": inner["did"], "time_us": _micros(at), "kind": "account", "account": inner}
+
+
+def label(value, on, **more):
+    return {
+        "src": "did:plc:moderators",
+        "uri": on,
+        "val": value,
+        "cts": "2001-01-01T00:00:00Z",
+    } | more
 
 
 def identity(at):
@@ -81,6 +111,7 @@ class Bluesky:
         self.starts_at_the_segment = False  # As Jetstream's rewritten server does.
         self.compressed = []  # Whether each connection was.
         self.stored, self.post_calls = {}, []  # The text of each post that the AppView has, by URI.
+        self.labels, self.likes = {}, {}  # By URI, or for labels by DID too.
         self.calls, self.answers = [], []  # Answers: (status, headers), or "hang".
 
     def url(self, version=1):
@@ -146,6 +177,7 @@ class Bluesky:
         status, headers = (400, {}) if len(actors) > 25 else answer
         found = [
             {"did": did, "handle": "a.invalid", "followersCount": int(number)}
+            | {"labels": self.labels.get(did, [])}
             for did in actors
             if (number := did.removeprefix("did:plc:fan")).isdecimal()
         ]
@@ -160,7 +192,15 @@ class Bluesky:
         found = [
             {
                 "uri": one,
-                "author": {"did": (did := one.split("/")[2]), "handle": f"{did[8:]}.example.com"},
+                "author": {
+                    "did": (did := one.split("/")[2]),
+                    "handle": f"{did[8:]}.example.com",
+                    "labels": self.labels.get(did, []),
+                },
+                "labels": self.labels.get(one, []),
+                "likeCount": self.likes.get(one, 0),
+                "replyCount": 2,
+                "quoteCount": 1,
                 "record": {"text": self.stored[one], "langs": ["en"]},
             }
             for one in uris

@@ -21,7 +21,7 @@ both = pytest.mark.parametrize("version", [1, 2])
 
 
 def events(message, version=1):
-    return jetstream.events(wire(message, version).encode())
+    return jetstream.Capture().events(wire(message, version).encode())
 
 
 @both
@@ -56,7 +56,7 @@ def test_everything_else_is_a_notice(version):
         OUTDATED,
         TOO_SLOW,
     ):
-        assert jetstream.recognises(json.loads(wire(message, version)))
+        assert jetstream.Capture().recognises(json.loads(wire(message, version)))
         assert events(message, version) == []
 
 
