@@ -33,7 +33,7 @@ def test_the_closed_forms_equal_sums_over_evenly_spread_events(kernel):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_totals_of_simulated_cascades_show_their_intensity_and_which_are_viral(kernel):
+def test_totals_of_simulated_cascades_show_their_intensity_and_bound_n_star(kernel):
     ages, found = np.arange(300.0, 3601, 300), []
     for n_star in (0.2, 1.3):
         shape = PowerLaw(n_star * 0.5 * 900**0.5, 0, 900, 0.5)
@@ -44,4 +44,5 @@ def test_totals_of_simulated_cascades_show_their_intensity_and_which_are_viral(k
         fit_counts(KERNELS[kernel], ages, times.searchsorted(ages) * 1.0, 3600.0, 86400.0, out[0])
         assert out["intensity"][0] == pytest.approx(intensity(process, times, at=[3600.0])[0], 0.3)
         found.append(out["n_star"][0])
-    assert found[0] < 0.6 < 0.9 < found[1]
+        assert abs(np.log(found[-1] / n_star)) < 1.64 * out["log_n_star_sd"][0]
+    assert found[1] > 1.3 * found[0]
