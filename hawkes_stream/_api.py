@@ -15,6 +15,7 @@ from hawkes_stream._results import Backtest, Model, as_backtest
 from hawkes_stream._tables import Table, like, opened
 from pipeline.connectors.files.options import ReadOptions
 from pipeline.connectors.files.progress import progress_bar
+from pipeline.connectors.files.repeats import Repeats
 from pipeline.connectors.files.report import Rejection
 from pipeline.forecasting.backtests.backtest import Plan
 from pipeline.forecasting.models import model as models
@@ -102,7 +103,7 @@ def backtest(
 def read(path: Path | Table, *, columns: Columns = None, **options: Any) -> Table:
     """Return the events of any supported file or folder in time order, dated in epoch seconds."""
     with opened(path, parse(options | {"columns": columns}, known=())[1]) as log:
-        parts = list(map(events_table, log.batches()))
+        parts = list(map(events_table, map(Repeats().without, log.batches())))
     return like(path, pa.concat_tables(parts, promote_options="default"))
 
 

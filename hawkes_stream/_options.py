@@ -12,9 +12,9 @@ import numpy as np
 
 from hawkes_stream._errors import SettingError, raising
 from pipeline.connectors.files.options import PARSERS, ReadOptions
-from pipeline.settings.declared import ENGINE, Settings
+from pipeline.settings.declared import ENGINE, FORECASTS, Settings
 
-_SETTINGS = (*ENGINE, "ahead", "sizes", "alerts", "watchlists", "keep_text", "sample_size")
+_SETTINGS = (*ENGINE, *(name for name in FORECASTS if name != "model"), "sample_size")
 
 
 def parse(
@@ -44,7 +44,7 @@ def parse(
     reading = ReadOptions(**{name: values.pop(name) for name in PARSERS if name in values})
     with raising(SettingError):
         (settings := Settings(**values)).engine()
-    return settings, reading
+    return settings, reading.under(settings.platforms)
 
 
 def _text(name: str, value: Any) -> str:

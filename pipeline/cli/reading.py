@@ -24,7 +24,10 @@ _FLAGS = {  # What the help calls the value, or None for a switch; and the help.
     "columns": ("FIELD=NAME,...", "The file's own names, such as time=posted_at."),
     "rows": ("|".join(CHOICES["rows"]), "Whether a row is a post or repost, or a polled total."),
     "step": ("DURATION", "In counts, the unit of ages that name none, such as 20m for TS1, TS2."),
-    "platform": ("NAME", "In counts, start each id with NAME: for a model and tops of its own."),
+    "platform": (
+        "NAME,...",
+        "Start ids with NAME: for a model and tops of their own. One, or one for each FILE.",
+    ),
     "encoding": ("NAME", "For a file in neither UTF-8 nor UTF-16, such as cp1252."),
     "decimal": ("|".join(CHOICES["decimal"]), "The decimal mark."),
     "date_order": ("|".join(CHOICES["date_order"]), "How to read 03/04/2024."),
@@ -32,6 +35,7 @@ _FLAGS = {  # What the help calls the value, or None for a switch; and the help.
     "zone": ("NAME", "For dates with no clear zone, such as America/Chicago or +05:30."),
     "verbatim_ids": (None, "Accept ids such as 1.23E+18 and NA."),
     "strict": (None, "Stop at the first rejected line."),
+    "lenient": (None, "Go on even if most lines are rejected."),
 }
 
 

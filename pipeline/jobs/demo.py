@@ -73,7 +73,9 @@ def run_demo(
             source = platform
             stack.callback(lambda: tell(platform.summary() or ""))
         elif request.names:
-            events = stack.enter_context(read_log(request.names, request.reading))
+            events = stack.enter_context(
+                read_log(request.names, request.reading.under(settings.platforms))
+            )
             tell(events.report.summary())
             source = LogSender(settings, events, speed)
         else:

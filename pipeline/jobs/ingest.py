@@ -48,7 +48,7 @@ def _send_logs(settings: Settings, request: SourceRequest) -> None:
     sent = SendProgress()
     with until_stopped() as run:
         run(count_partitions(settings, EVENTS))  # A wrong address fails before the long read.
-        with read_log(request.names, request.reading) as events:
+        with read_log(request.names, request.reading.under(settings.platforms)) as events:
             sender = LogSender(settings, events, request.speed, request.complete, sent=sent)
             started = time.monotonic()
             run(first_of(sender.run(), _show_progress(sent, len(events))))

@@ -39,7 +39,9 @@ def run_up(settings: Settings, source: SourceRequest, port: int | None, with_wor
     with until_stopped() as run, ExitStack() as stack:
         events = None
         if source.names and not live:
-            events = stack.enter_context(read_log(source.names, source.reading))
+            events = stack.enter_context(
+                read_log(source.names, source.reading.under(settings.platforms))
+            )
             tell(events.report.summary())
         servers = stack.enter_context(run_servers(settings, places))
         settings = servers.settings

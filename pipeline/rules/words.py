@@ -20,7 +20,8 @@ _ADDRESS = re.compile(rf"@(?<=\w@)(?<![\W_]_@)(?<!^_@)(?<!{_UNSPACED.pattern}@)(
 _LETTERED = re.compile(
     "[\u20a8\u2100-\u2101\u2103\u2105\u2106\u2109\u2116\u2120-\u2122\u213b\U0001f16a-\U0001f16c]"
 )
-_FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]|\s*[0-9]{16,}\s*$")
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 _TAG = re.compile(r"(?<![\w&/])[#＃]([^\s!-/:-@\[-^`{-~＃、。，！？…“”’]+)")
 _LINK = re.compile(r"https?://[^\s<>\"…]+[^\s<>\"….,;:!?)\]'](?![^\s<>\"]*…)")
 
@@ -126,5 +127,9 @@ def digest(text: str | bytes) -> int:
 
 
 def as_cell(text: str | None) -> str | None:
-    """Return the text for a CSV file, behind an apostrophe if a spreadsheet would run it."""
+    """Return the text for a CSV file, with control characters spelled as escapes.
+
+    It is behind an apostrophe if a spreadsheet would run it, or round it as a long number.
+    """
+    text = text and _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
     return f"'{text}" if text and _FORMULA.match(text) else text

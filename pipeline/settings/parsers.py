@@ -200,6 +200,6 @@ def prefix(text: str) -> str:
 def platform_names(text: str) -> tuple[str, ...]:
     names = tuple(name.strip() for name in text.split(",") if name.strip())
     for name in names:
-        if not re.fullmatch(r"[a-z][a-z0-9_-]{0,29}", name):
+        if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,29}", name):
             raise ValueError(f"{name!r} is not a platform's name, such as reddit, in lower case")
     return names

@@ -4,7 +4,7 @@ import json
 
 import pyarrow.parquet
 
-IDS = ["=1+1", " @x", "a;=b", 'é,"\n']
+IDS = ["=1+1", " @x", "1767943701918646273", "a\x1b[2J\0", "a;=b", 'é,"\n']
 
 
 def test_each_output_format_holds_the_same_records_and_ids_stay_text(hawkes, tmp_path):
@@ -22,7 +22,8 @@ def test_each_output_format_holds_the_same_records_and_ids_stay_text(hawkes, tmp
         assert (row["cascade_id"], row["rule"]) == (record["cascade_id"], record.get("rule"))
         assert record["params"]["theta"] == row["params.theta"] == float(texts["params.theta"])
         assert texts["flags"].split() == record["flags"]
-    assert {row["cascade_id"] for row in cells} == {"'=1+1", "' @x", *IDS[2:]}
+    guarded = {"'=1+1", "' @x", f"'{IDS[2]}", r"a\x1b[2J\x00"}
+    assert {row["cascade_id"] for row in cells} == {*guarded, *IDS[4:]}
     assert {row["rule"] for row in cells} == {"", "'+big"}
 
     for name, cause in (("a.xlsx", "must end in"), ("a.parquet", "holds no events")):

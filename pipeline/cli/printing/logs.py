@@ -14,7 +14,7 @@ from pipeline.stages.cascades.engine import Engine
 @contextmanager
 def opened(paths: Sequence[str], options: ReadOptions, config: EngineConfig) -> Iterator[EventLog]:
     """Yield the log, once its reading is reported and the engine is compiled."""
-    with read_log(paths, options) as log:
+    with read_log(paths, options.under(config.platforms)) as log:
         tell(log.report.summary())
         with compile_notice():
             Engine.warm_up(config)

@@ -9,19 +9,24 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from datetime import date, time
+from itertools import islice
 from typing import IO, Any
 
 from pipeline.connectors.files.paths import is_data
-from pipeline.connectors.files.report import printable
+from pipeline.connectors.files.report import Report, printable
 from pipeline.connectors.files.source import Source
-from pipeline.errors import UserError
+from pipeline.connectors.files.table.header import find_header
+from pipeline.connectors.files.table.layout import ACCOUNTS
+from pipeline.errors import LineError, UserError
 from pipeline.schema.limits import quote
 
 MAGIC = b"PK\x03\x04"
 # Logs shrink 5 to 30 times. A bomb's parts shrink a thousandfold, or overlap.
 _MOST_RATIO, _ALWAYS_ALLOWED, _MOST_FILES = 200, 64 << 20, 100_000
 _EXACT = 10**15  # A spreadsheet keeps 15 digits.
+_SAMPLE, _NO_TABLE = 300, ("no time column", "no column", ACCOUNTS)
 _BROKEN = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 
 
@@ -59,26 +64,23 @@ def _check_size(archive: zipfile.ZipFile, packed: int, source: Source) -> None:
 
 @contextmanager
 def _sheet(file: IO[bytes], source: Source) -> Iterator[Any]:
-    """Yield a workbook's longest sheet as a temporary CSV file."""
+    """Yield as a temporary CSV file the sheet whose columns best make cascades."""
     import openpyxl
 
     with tempfile.TemporaryFile() as copy, warnings.catch_warnings(action="ignore"):
-        text, rounded = io.TextIOWrapper(copy, "utf-8", "replace", newline=""), None
+        text = io.TextIOWrapper(copy, "utf-8", "replace", newline="")
         try:
             with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-                sheet = max(book.worksheets, key=lambda one: one.max_row or 0)
-                sheet.reset_dimensions()  # Some programs state them wrongly.
-                writer, width = csv.writer(text, lineterminator="\n"), 0
-                for row in sheet.iter_rows(values_only=True):
-                    rounded = rounded or next(filter(_is_long, row), None)
-                    width = max(width, len(row))  # Empty cells at a row's end are not stored.
-                    writer.writerow([*map(_cell, row), *[""] * (width - len(row))])
+                sheet, *others = book.worksheets
+                if others:
+                    sheet = max(book.worksheets, key=lambda one: _merit(one, source))
+                rounded = _write(sheet, text)
         except Exception as error:  # openpyxl has no error of its own for a damaged file.
             raise UserError(
                 f"{source.name} is a damaged workbook: {printable(str(error))}"
             ) from None
         if len(book.sheetnames) > 1:
-            source.note(f"read its longest sheet, {quote(sheet.title)}, and no other")
+            source.note(f"read the sheet {quote(sheet.title)}, chosen by its columns, and no other")
         if rounded:
             source.note(
                 f"{_cell(rounded)} is stored as a number, of which a spreadsheet keeps 15 digits; "
@@ -87,6 +89,30 @@ def _sheet(file: IO[bytes], source: Source) -> Iterator[Any]:
         text.flush()
         copy.seek(0)
         yield copy
+
+
+def _merit(sheet: Any, source: Source) -> tuple[int, int]:
+    """Rank a sheet by whether it can be read, and has cascades, and only then by its length."""
+    length, start = sheet.max_row or 0, io.StringIO()
+    _write(sheet, start, _SAMPLE)
+    trial = replace(source, report=Report())
+    try:
+        header = find_header(start.getvalue().encode(errors="replace"), trial)
+    except UserError as error:
+        doubt = isinstance(error, LineError) and not error.cause.startswith(_NO_TABLE)
+        return 1 if doubt else 0, length  # A flag may settle it.
+    return 3 if header.kind != "named" or "cascade_id" in header.columns else 2, length
+
+
+def _write(sheet: Any, text: IO[str], rows: int | None = None) -> object:
+    """Write a sheet as CSV, and return a number in it that has lost digits, if there is one."""
+    sheet.reset_dimensions()  # Some programs state them wrongly.
+    writer, width, rounded = csv.writer(text, lineterminator="\n"), 0, None
+    for row in islice(sheet.iter_rows(values_only=True), rows):
+        rounded = rounded or next(filter(_is_long, row), None)
+        width = max(width, len(row))  # Empty cells at a row's end are not stored.
+        writer.writerow([*map(_cell, row), *[""] * (width - len(row))])
+    return rounded
 
 
 def _is_long(value: object) -> bool:

@@ -72,11 +72,11 @@ def read_blocks(file: io.BufferedReader, source: Source) -> Generator[Block]:
             data, rest = whole[0] + b"\n", (rest + chunk)[whole.end() :]
             yield Block(data, line, 1)  # JSON does not mind a break after a string.
         elif len(rest := rest + chunk) > MAX_LINE_BYTES:
-            source.reject({line: f"the line is over {MAX_LINE_BYTES >> 20} MiB long"})
+            source.reject([(line, f"the line is over {MAX_LINE_BYTES >> 20} MiB long")])
             rest, overlong = b"", True
     if damage:
         # The unfinished line may look whole, with a number cut short.
-        source.reject({line: f"the file breaks off here ({damage[0]})"})
+        source.reject([(line, f"the file breaks off here ({damage[0]})")])
         source.note(f"cut off or damaged; nothing from line {line} on could be read")
 
 

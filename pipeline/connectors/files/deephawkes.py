@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from itertools import dropwhile
 from operator import not_
 
-from pipeline.connectors.files import documents
 from pipeline.connectors.files.blocks import Block
 from pipeline.connectors.files.source import Source
 from pipeline.connectors.files.table.dates import parse_date
@@ -37,7 +36,7 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
                 lines += [number] * len(found)
             except ValueError as error:
                 unread.append((number, str(error)))
-        yield documents.accept(source, as_columns(events, lines), unread)
+        yield source.accept(as_columns(events, lines), {}, unread)
 
 
 def _cascade(line: str, source: Source) -> list[Event]:

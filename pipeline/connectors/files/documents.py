@@ -2,17 +2,12 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import chain
 
 import msgspec
-import numpy as np
 
 from pipeline.connectors.files.blocks import MAX_LINE_BYTES, Block
-from pipeline.connectors.files.source import Source
-from pipeline.schema import limits
-from pipeline.schema.batches import select
-from pipeline.schema.events import Events
 from pipeline.schema.strings import mended_json
 
 # A string ends with its line at the latest, so that one cut short cannot swallow the file.
@@ -48,19 +43,6 @@ def split(blocks: Iterable[Block]) -> Iterator[Pieces]:
             yield from cut(chain([block], blocks))
             return
         yield Pieces(blank=block.lines)
-
-
-def accept(source: Source, events: Events, unread: Rejections) -> Events:
-    """Return the valid events, and report each fault, however many are on one line."""
-    _, faults = limits.screen(events)
-    unread = unread + [(int(events.position[row]), cause) for row, cause in faults.items()]
-    for line, cause in sorted(unread, key=lambda rejection: rejection[0]):
-        source.reject({line: cause})
-    events = select(events, np.delete(np.arange(len(events)), list(faults))) if faults else events
-    rejected = source.report.rejected
-    valid = source.accept(replace(events, position=events.position.copy()), {}, {})
-    source.report.rejected = rejected + len(events) - len(valid)
-    return valid
 
 
 def _is_document(data: bytes) -> bool:

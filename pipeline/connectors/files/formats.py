@@ -1,15 +1,18 @@
 """The formats that can be read. A new one is a module that fits `Format`, listed here."""
 
 import io
+import json
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from itertools import chain
+from pathlib import Path
 from typing import Protocol
 
 from pipeline.connectors.files import deephawkes, documents, jsonlines
 from pipeline.connectors.files.blocks import Block, read_blocks
 from pipeline.connectors.files.platforms import jetstream, tweetoscope, twitter, x
-from pipeline.connectors.files.platforms.reader import PlatformLines, objects_in
+from pipeline.connectors.files.platforms.reader import PlatformLines, objects_in, parse
+from pipeline.connectors.files.report import printable
 from pipeline.connectors.files.source import Source
 from pipeline.connectors.files.table import reader, tideh
 from pipeline.connectors.files.table.names import POLLED, plain
@@ -74,7 +77,21 @@ def read_events(file: io.BufferedReader, source: Source) -> Generator[Events]:
                 name = "jsonl"
             name = name or next(name for name, kind in FORMATS.items() if kind.recognises(start))
             source.report.layouts[name] = None
-            yield from FORMATS[name].read(chain(seen, blocks), source)
+            whole: Iterable[Block] = chain(seen, blocks)
+            if name == "x" and source.users:
+                whole = _as_page(list(whole), source.users, source)
+            yield from FORMATS[name].read(whole, source)
+
+
+def _as_page(blocks: list[Block], users: str, source: Source) -> list[Block]:
+    """Put a list of tweets and the file of their accounts together again, as the API sent them."""
+    try:
+        (includes,) = parse(Path(users).read_bytes())
+        page = {"data": parse(b"".join(block.data for block in blocks)), "includes": {**includes}}
+    except (OSError, ValueError, TypeError):
+        source.note(f"it was read without the followers in {printable(users)}, as one is damaged")
+        return blocks
+    return [Block(json.dumps(page).encode() + b"\n", 1, 1)]
 
 
 def _polled(start: list[bytes]) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import msgspec
@@ -11,6 +11,7 @@ import numpy as np
 from pipeline.connectors.files import documents, nested
 from pipeline.connectors.files.blocks import Block
 from pipeline.connectors.files.documents import Pieces
+from pipeline.connectors.files.pages import rows_in
 from pipeline.connectors.files.platforms.reader import objects_in
 from pipeline.connectors.files.renaming import Renaming
 from pipeline.connectors.files.source import Source
@@ -47,10 +48,11 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
     settled, renaming = False, None
     for pieces in (rest := documents.split(blocks)):
         if not settled:
-            sample = [found for found in objects_in(pieces.texts[:_SAMPLE]) if _is_event(found)]
+            objects = list(filter(_is_event, objects_in(pieces.texts[:_SAMPLE])))
+            sample = list(islice((row for one in objects for row in rows_in(one)), 5 * _SAMPLE))
             if settled := bool(sample):
                 header = _header(sample, pieces.lines[0], source)
-                if _is_tabular(header, sample, source):
+                if sample != objects or _is_tabular(header, sample, source):
                     yield from nested.read(chain([pieces], rest), header, source)
                     return
                 renaming = _renaming(header, sample, source)
@@ -70,7 +72,7 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
                 source.report.skipped += 1
                 source.report.note_deletions(item)
         events = batches[0] if len(batches) == 1 else join(batches or [as_columns([], [])])
-        yield documents.accept(source, events, pieces.unread)
+        yield source.accept(events, {}, pieces.unread)
 
 
 def _is_event(message: dict[str, Any]) -> bool:
@@ -104,7 +106,7 @@ def _is_tabular(header: TableHeader, sample: list[dict[str, Any]], source: Sourc
         spelled = any(isinstance(found.get("count"), str) for found in sample)
         own = used.keys() >= {"cascade_id", "time", "root_time"} and "platform" not in used
         usual = own and all(field == name for field, name in used.items())
-        return spelled or not usual or bool(source.options.platform or source.options.zone)
+        return spelled or not usual or bool(source.options.zone)
     if header.kind != "named" or "date" in header.columns or source.options.zone:
         return True
     top = {key for found in sample for key in found}

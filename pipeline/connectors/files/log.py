@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any, Self
@@ -14,11 +14,14 @@ from numpy.typing import NDArray
 from pipeline.connectors.files import archives
 from pipeline.connectors.files.options import ReadOptions
 from pipeline.connectors.files.paths import Input, inputs
+from pipeline.connectors.files.prefixes import check_platforms, platform_notes, prefixed
 from pipeline.connectors.files.progress import progress_bar
 from pipeline.connectors.files.report import LINE_BITS, Report, counted, listing, printable
+from pipeline.connectors.files.reported import RunningCounts, shortfall
 from pipeline.connectors.files.runs import Runs
 from pipeline.connectors.files.source import Source
-from pipeline.errors import UserError
+from pipeline.connectors.files.table.layout import ACCOUNTS
+from pipeline.errors import LineError, UserError
 from pipeline.schema.accounts import account_key, times_of, without_removed
 from pipeline.schema.batches import compact, in_time_order, join, select
 from pipeline.schema.event_fields import MAX_ID_LENGTH
@@ -38,18 +41,22 @@ class EventLog:
         self._count, self._last = 0, np.empty(0)
         self._runs: Runs | None = None
         held: list[Events] = []
-        size = 0
+        size, has_counts = 0, False
         for part in parts:
+            has_counts |= "reported" in part.optional
             if size > RUN_BYTES:
                 self._runs = self._runs or Runs()
                 self._runs.add(self._sorted(held))
                 size = 0
             held.append(part)
             size += _bytes(part)
+        report.notes += report.threads.follow()
         self._events: Events | None = self._sorted(held)
         if self._runs:
             self._runs.add(self._events)
             self._events = None
+        if has_counts and report.has_later_counts:
+            report.notes += shortfall(self._linked())
 
     @classmethod
     def empty(cls, report: Report) -> Self:
@@ -73,14 +80,23 @@ class EventLog:
 
     def batches(self, size: int = 65536) -> Iterator[Events]:
         """Yield the log from its start. A batch lists only its own cascades' ids."""
-        verdicts: dict[str, bool] = {}
-        until = times_of({account_key(name): at for name, at in self.report.removed.items()})
+        running = RunningCounts()
+        for part in self._linked(size):
+            yield self._dated(running.only(part) if self.report.has_later_counts else part)
+
+    def _linked(self, size: int = 65536) -> Iterator[Events]:
+        """Yield the log with each row in the cascade that only the whole of it can tell."""
+        report, verdicts = self.report, dict[str, bool]()
+        until = times_of({account_key(name): at for name, at in report.removed.items()})
         for events in self._runs.merged() if self._runs else filter(None, [self._events]):
             for start in range(0, len(events), size):
                 part = compact(select(events, slice(start, start + size)))
-                part = self.report.headless.marked(self.report.rebuilt.resolved(part), verdicts)
-                part = self._dated(part)
-                yield self._undeleted(without_removed(part, until) if self.report.removed else part)
+                part = report.threads.resolved(report.rebuilt.resolved(part))
+                part = report.headless.marked(part, verdicts)
+                part = self._undeleted(without_removed(part, until) if report.removed else part)
+                if any(report.platforms):
+                    part = prefixed(part, report.platforms, part.position >> LINE_BITS)
+                yield part
 
     def _dated(self, events: Events) -> Events:
         """Date by its first poll each post whose file does not say when it was made."""
@@ -120,7 +136,9 @@ def read_log(
     """Read all `paths`, which are files, folders, or - for standard input; or raise UserError."""
     options = options or ReadOptions()
     report = report or Report(bool(options.strict))
-    return EventLog(_read_all(inputs(paths, report), options, report), report)
+    check_platforms(options, len(paths))
+    with closing(report.threads):
+        return EventLog(_read_all(inputs(paths, report), options, report), report)
 
 
 def read_table(
@@ -132,41 +150,66 @@ def read_table(
     """Read a table in memory, of which `batches` gives the wanted columns as Arrow's."""
     from pipeline.connectors.files.table.parquet import read_columns
 
-    report.files.append("the table")
-    source = Source("the table", "cascade", 0, options, report, options.time_unit)
-    parts = [NO_EVENTS, *read_columns(names, batches, source)]
-    _check_counts(source, report.events, report.polls)
-    return EventLog(parts, report)
+    check_platforms(options, 1)
+    source = _source("the table", "cascade", options, report)
+    with closing(report.threads):
+        parts = [NO_EVENTS, *read_columns(names, batches, source)]
+        _check_counts(source, report.events, report.polls)
+        report.notes += platform_notes(options, report, polled=0)
+        return EventLog(parts, report)
 
 
 def _check_counts(source: Source, events: int, polls: int) -> None:
-    """Refuse flags that are for counts, if what was read holds only events."""
-    options = source.options
-    given = {"--rows counts": options.rows == "counts", "--platform": options.platform}
-    for flag, value in given.items():
-        if value and events and not polls:
-            raise UserError(f"{flag} is for tables of counts, and {source.name} holds events")
+    if source.options.rows == "counts" and events and not polls:
+        raise UserError(f"--rows counts is for tables of counts, and {source.name} holds events")
 
 
 def _read_all(files: list[Input], options: ReadOptions, report: Report) -> Iterator[Events]:
+    polled = set()
     for file in files:
         name = "standard input" if file.path == "-" else printable(file.path)
         events, rejected, deleted = report.events, report.rejected, report.deletion_notices
         polls = report.polls
-        source = _source(name, file.sole_cascade, options, report)
-        source.index = file.index_path
-        yield from _read_file(file.path, source)
+        own = options.platform[file.given : file.given + 1] or options.platform
+        source = _source(name, file.sole_cascade, replace(options, platform=own), report)
+        source.index, source.users = file.index_path, file.users_path
+        with _unless_accounts(source, alone=len(files) == 1) as left_out:
+            yield from _read_file(file.path, source)
         _check_counts(source, report.events - events, report.polls - polls)
+        polled |= {file.given} if report.polls > polls else set()
         last_chance = not report.events and file is files[-1]
-        if report.events == events and (last_chance or report.deletion_notices == deleted):
+        quiet = report.events == events and report.deletion_notices == deleted and not left_out
+        if quiet or last_chance:
             # One quiet hour among a folder's captures is no reason to stop.
             if not file.in_folder or options.strict or last_chance:
                 raise _nothing_usable(source, report.rejected - rejected)
             source.note("it holds no usable event")
+    report.notes += platform_notes(options, report, len(polled))
+    if report.rejected > report.events and not options.lenient:
+        verdict = (
+            f"most of the input was rejected: {counted(report.rejected, 'row')}, against "
+            f"{report.events:,} read, so any forecast would mislead; to go on, give --lenient"
+        )
+        raise UserError("\n  ".join([verdict, *listing(report.rejections[:5], report.rejected)]))
+
+
+@contextmanager
+def _unless_accounts(source: Source, alone: bool) -> Iterator[list[LineError]]:
+    """Leave out a list of accounts that lies among other files. Yields a list for its error."""
+    errors: list[LineError] = []
+    try:
+        yield errors
+    except LineError as error:
+        if alone or error.cause != ACCOUNTS:
+            raise
+        errors.append(error)
+        source.note("left out, as it is a list of accounts")
 
 
 def _source(name: str, sole_cascade: str, options: ReadOptions, report: Report) -> Source:
     report.files.append(name)
+    report.platforms.append("".join(options.platform))
+    report.named_platforms.update(options.platform)
     origin = len(report.files) - 1 << LINE_BITS
     return Source(name, sole_cascade, origin, options, report, options.time_unit)
 
@@ -198,7 +241,8 @@ def _unpacked(file: io.BufferedReader, source: Source, depth: int = 0) -> Genera
         own, sole = source, PurePosixPath(name).name.partition(".")[0][-MAX_ID_LENGTH:]
         if name:
             own = _source(f"{source.name}/{name}", sole or name, source.options, source.report)
-        yield from _unpacked(member, own, depth + 1)
+        with _unless_accounts(own, alone=not name):
+            yield from _unpacked(member, own, depth + 1)
 
 
 def _open(path: str, name: str) -> io.BufferedReader:

@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.connectors.files.documents import Pieces
+from pipeline.connectors.files.pages import rows_in
 from pipeline.connectors.files.platforms.reader import parse
 from pipeline.connectors.files.source import Source
 from pipeline.connectors.files.table.header import TableHeader
-from pipeline.connectors.files.table.names import LATER, WRAPPERS
+from pipeline.connectors.files.table.names import LATER, WRAPPERS, plain
 from pipeline.connectors.files.table.reader import read_rows
 from pipeline.connectors.files.table.rows import Rows
 from pipeline.schema.events import Events
@@ -26,7 +27,9 @@ def paths(sample: list[dict[str, Any]]) -> list[str]:
     for mark, (under, later) in LATER.items():
         if any(name.partition(".")[0] == mark for name in found):
             found.pop(under, None)
-            found |= dict.fromkeys(f"{under}.{name}".lstrip(".") for name in later.split())
+            known = set(map(plain, found))
+            names = (f"{under}.{name}".lstrip(".") for name in later.split())
+            found |= dict.fromkeys(name for name in names if plain(name) not in known)
     return list(found)[:_MOST_NAMES]
 
 
@@ -78,12 +81,12 @@ def _rows(pieces: Pieces, header: TableHeader, source: Source) -> Rows:
             found = parse(text)
             if not all(isinstance(one, dict) for one in found):
                 raise ValueError("not a JSON object")
-            objects += found
+            objects += (found := [row for one in found for row in rows_in(one)])
+            pieces.blank += not found
             lines += [line] * len(found)
         except ValueError as error:
             pieces.unread.append((line, str(error)))
-    for line, cause in pieces.unread:  # One at a time, as many can share a line.
-        source.reject({line: cause})
+    source.reject(pieces.unread)
     cells = {
         field: pa.array([cell(one, header.names[i]).encode() for one in objects], pa.binary())
         for field, i in header.used.items()

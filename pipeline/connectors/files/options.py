@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from typing import Any
 
@@ -11,6 +11,7 @@ from pipeline.connectors.files.table.dates import as_zone
 from pipeline.errors import UserError
 from pipeline.schema.durations import parse_duration
 from pipeline.schema.event_fields import EVENT_FIELDS, WORDS, Kind
+from pipeline.schema.streams import PLATFORMS
 
 FIELDS = (
     *(
@@ -18,15 +19,16 @@ FIELDS = (
         for name, one in EVENT_FIELDS.items()
         if one.kind is not Kind.FLAG and name not in WORDS
     ),
-    *("repost_of", "date", "zone", "age", "platform"),
+    *("repost_of", "date", "zone", "age", "platform", "reposter", "repost_time", "chat"),
     *WORDS,
 )
 """The fields for which `--columns` can name a column."""
+_OTHER_NAMES = {"hn": "hackernews", "fb": "facebook", "yt": "youtube", "bsky": "bluesky"}
 
 
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
-    """Each field is a flag of the same name. None leaves it to be detected, file by file."""
+    """A field is a flag of the same name. None leaves it to be detected, file by file."""
 
     format: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -43,12 +45,20 @@ class ReadOptions:
     verbatim_ids: bool = False
     strict: bool | None = None
     """Whether the first rejected line is an error. None leaves it to the caller."""
+    lenient: bool = False
+    """Whether a run goes on though it rejects most of its rows."""
     rows: str | None = None
     """A table's rows are events or counts."""
     step: float | None = None
     """The seconds that 1 stands for, in ages that name no unit."""
-    platform: str | None = None
-    """The platform whose name starts the ids of polled posts."""
+    platform: tuple[str, ...] = ()
+    """The platform whose name starts the ids: one for all the paths, or one for each."""
+    platforms: tuple[str, ...] = PLATFORMS
+    """The setting of this name, which is no flag for reading: the platforms that are kept apart."""
+
+    def under(self, platforms: tuple[str, ...]) -> "ReadOptions":
+        """Return these options for a run that keeps these platforms apart."""
+        return replace(self, platforms=platforms)
 
 
 def one_of(flag: str, text: str, *choices: str) -> str:
@@ -88,10 +98,17 @@ def _step(text: str) -> float:
     raise UserError(f"--step: {text!r} is not a length of time, such as 1s, 20m or 1h")
 
 
-def _platform(text: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9][\w -]{0,39}", text.strip()):
-        raise UserError(f"--platform: {text!r} is not a name such as reddit or youtube")
-    return text.strip()
+def platform_name(text: str) -> str:
+    """Return a platform's name as ids have it, such as `hackernews` for Hacker News."""
+    name = re.sub(r"[\W_]", "", text.lower())
+    return _OTHER_NAMES.get(name, name)
+
+
+def _platform(text: str) -> tuple[str, ...]:
+    names = tuple(map(platform_name, text.split(",")))
+    if not all(re.fullmatch("[a-z0-9]{1,30}", name) for name in names):
+        raise UserError(f"--platform: {text!r} is not a name such as reddit, or a list of them")
+    return names
 
 
 CHOICES = {
@@ -116,5 +133,6 @@ PARSERS: dict[str, Callable[[Any], Any]] = {
     "platform": _platform,
     "verbatim_ids": bool,
     "strict": bool,
+    "lenient": bool,
 }
 """For each field of ReadOptions, what turns a user's value into it."""

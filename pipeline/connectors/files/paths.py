@@ -1,6 +1,7 @@
 """Finding the files to read among the files and folders that a user names."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +13,8 @@ from pipeline.schema.event_fields import MAX_ID_LENGTH
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 _DATA = (".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson", ".log", ".parquet", "")
-_NOT_DATA = ("readme", "license", "licence", "notes")
+_NOT_DATA = ("readme", "license", "licence", "notes", "query")
+_PAGE = re.compile(r"data(_[0-9]*\.json)")  # academictwitteR keeps a page's accounts beside it.
 
 
 class Input(NamedTuple):
@@ -25,28 +27,41 @@ class Input(NamedTuple):
     index_path: str | None
     """The file that says which of its rows make each cascade."""
     in_folder: bool
+    given: int
+    """The place, among the paths that were given, of the one that led to it."""
+    users_path: str | None
+    """The file that describes the accounts of its tweets."""
 
 
 def inputs(paths: Sequence[str], report: Report) -> list[Input]:
     """Return each file that the paths name, with folders searched to any depth."""
     if not paths:
         raise UserError("no file to read; give one, or - for standard input")
-    found: list[tuple[str, bool]] = []
-    for path in paths:
+    found: list[tuple[str, tuple[bool, int]]] = []
+    for given, path in enumerate(paths):
         if path != "-" and os.path.isdir(path):
-            found += [(file, True) for file in _within(path, report)]
+            found += [(file, (True, given)) for file in _within(path, report)]
         else:
-            found.append((path, False))
+            found.append((path, (False, given)))
     for path, count in Counter(p if p == "-" else os.path.realpath(p) for p, _ in found).items():
         if count > 1:
             raise UserError(f"{printable(path)} is given twice; its events would count twice")
     # Either half of a pair stands for both.
-    files = {_partner(path, "index", "data") or path: in_folder for path, in_folder in found}
+    files = {_partner(path, "index", "data") or path: origin for path, origin in found}
     uses = Counter(_bare(path).stem for path in files)
+    users = {path: _users(path) for path in files}
+    beside = set(users.values())
     return [
-        Input(path, _cascade_id(path, uses), _partner(path, "data", "index"), in_folder)
-        for path, in_folder in files.items()
+        Input(path, _cascade_id(path, uses), _partner(path, "data", "index"), *origin, users[path])
+        for path, origin in files.items()
+        if path not in beside
     ]
+
+
+def _users(path: str) -> str | None:
+    folder, name = os.path.split(path)
+    users = os.path.join(folder, f"users{page[1]}") if (page := _PAGE.fullmatch(name)) else ""
+    return users if os.path.isfile(users) else None
 
 
 def _within(folder: str, report: Report) -> list[str]:

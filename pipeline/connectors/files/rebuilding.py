@@ -14,7 +14,7 @@ from pipeline.rules.words import folded
 from pipeline.schema.events import Events
 from pipeline.schema.limits import Faults
 
-_COPY = re.compile(r"RT @(\w+): ?(.*)", re.DOTALL | re.IGNORECASE)
+_COPY = re.compile(r"RT @(\w+)(?:: ?| )(.*)", re.DOTALL | re.IGNORECASE)
 _CUT = re.compile(r" ?\.\.\.(?: https?://t\.co/\w+)?$")
 _MARK, _COMPARED, _INDEXED = "RT @", 280, 24
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pipeline.connectors.files.headless import RejectedOriginals
 from pipeline.connectors.files.rebuilding import Rebuilt
+from pipeline.connectors.files.threads import Threads
 from pipeline.errors import LineError
 from pipeline.schema.messages import Control
 
@@ -53,6 +54,15 @@ class Report:
     """The number of bad cells that were left out of their events."""
     flaws: list[Rejection] = field(default_factory=list)
     rebuilt: Rebuilt = field(default_factory=Rebuilt, compare=False)
+    threads: Threads = field(default_factory=Threads, compare=False)
+    has_later_counts: bool = False
+    """Whether `reported` may be an archive's count, from the time of its collection."""
+    platforms: list[str] = field(default_factory=list)
+    """For each of `files`, the platform that the user gave for it, or else ""."""
+    named_platforms: set[str] = field(default_factory=set)
+    """The platforms that a flag or a column has named."""
+    first_chat: str | None = None
+    """The chat whose rows' ids stay as they are, or "" if the log began with several."""
     headless: RejectedOriginals = field(default_factory=RejectedOriginals, compare=False)
     first_polls: dict[str, float] = field(default_factory=dict)
     """When each post was first polled, if its file does not say when it was made."""
@@ -69,6 +79,12 @@ class Report:
             self.deleted.update(control.posts)
             for name, until in control.accounts:
                 self.removed[name] = max(until, self.removed.get(name, until))
+
+    def scopes(self, chats: list[str]) -> list[str]:
+        """Return what starts the ids of these chats' rows, which a log of one chat can spare."""
+        if self.first_chat is None and chats:
+            self.first_chat = chats[0] if len(set(chats)) == 1 else ""
+        return ["" if chat == self.first_chat else f"{chat}/" for chat in chats]
 
     def reject(self, position: int, cause: str) -> None:
         """Count the line at `position` as rejected; a strict run ends here."""

@@ -1,5 +1,6 @@
 """One file while it is read: what every format is given, and reports to."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from pipeline.connectors.files.options import ReadOptions
 from pipeline.connectors.files.report import Report
 from pipeline.errors import LineError, UserError
 from pipeline.schema import limits
+from pipeline.schema.event_fields import MAX_ID_LENGTH
 from pipeline.schema.events import Events
 
 _EXCEL_EPOCH_DAY = 25569  # 1 January 1970, as a spreadsheet counts days.
@@ -31,6 +33,8 @@ class Source:
     time_unit: str | None
     index: str | None = None
     """The path of the file that says which rows make each cascade."""
+    users: str | None = None
+    """The path of the file that describes the accounts of its tweets."""
     _earliest: float | None = None
     _undecodable: int = 0
 
@@ -42,10 +46,10 @@ class Source:
         """Tell the user something about the whole file."""
         self.report.notes.append(f"{self.name}: {text}")
 
-    def reject(self, causes: dict[int, str]) -> None:
-        """Count these lines as rejected."""
-        for line in sorted(causes):
-            self.report.reject(self.origin + line, causes[line])
+    def reject(self, causes: Iterable[tuple[int, str]]) -> None:
+        """Count a rejection for each line and cause. Many objects can share a line."""
+        for line, cause in sorted(causes, key=lambda rejection: rejection[0]):
+            self.report.reject(self.origin + line, cause)
 
     def undecodable(self, what: str, lines: list[int]) -> str:
         """Return the cause for which lines that are not valid text are rejected.
@@ -70,15 +74,19 @@ class Source:
             return np.round((numbers - _EXCEL_EPOCH_DAY) * 86400.0, 3)
         return numbers / limits.PER_SECOND[self.time_unit or "s"]
 
-    def accept(self, events: Events, faults: limits.Faults, unread: dict[int, str]) -> Events:
+    def accept(
+        self, events: Events, faults: limits.Faults, unread: Iterable[tuple[int, str]]
+    ) -> Events:
         """Return the valid ones of `events`, whose positions are line numbers so far.
 
         `faults` are rows of `events` that the format refused; `unread` are lines that gave no row.
         """
         lines = events.position
         faults = (strays := self._strays(events.time)) | faults
+        if self.report.named_platforms:
+            faults = self._too_long(events) | faults
         valid, faults = limits.screen(events, faults)
-        self.reject(unread | {int(lines[row]): cause for row, cause in faults.items()})
+        self.reject([*unread, *((int(lines[row]), faults[row]) for row in sorted(faults))])
         polls = int(valid.polls.sum()) if valid.optional else 0
         if faults and "count" not in events.optional:
             unsure = np.isin(np.arange(len(events)), list(strays)) | ~(events.time >= 0)
@@ -86,8 +94,15 @@ class Source:
             self.report.headless.note(timed, sorted(faults), self.origin)
         self.report.events += len(valid)
         self.report.polls += polls
-        np.add(valid.position, self.origin, out=valid.position)
-        return valid
+        return replace(valid, position=valid.position + self.origin)
+
+    def _too_long(self, events: Events) -> limits.Faults:
+        """Return the rows whose ids are too long once they start with their platform."""
+        start = "".join(f"{name}:" for name in self.options.platform)
+        ids = enumerate(start + name.removeprefix(start) for name in events.cascade_ids)
+        codes = [code for code, name in ids if len(name) > MAX_ID_LENGTH]
+        rows = np.flatnonzero(np.isin(events.cascade, codes)).tolist()
+        return dict.fromkeys(rows, f"cascade_id is over {MAX_ID_LENGTH} characters long")
 
     def _detect_unit(self, sample: NDArray[np.float64]) -> str:
         fractional = bool((sample % 1).any()) if sample[0] < _EXCEL_DAYS[1] else False

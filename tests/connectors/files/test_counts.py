@@ -251,8 +251,27 @@ def test_a_platform_starts_each_id_once(polls, table):
     rows = [rows[0] | {"cascade_id": id_, "platform": site} for id_, site in sites]
     found = [poll[0] for poll in polls(as_lines(rows))]
     assert found == ["c", "facebook:a", "facebook:b", "hackernews:a"]
-    with pytest.raises(hawkes_stream.InputError, match="platform is for tables of counts"):
-        table("cascade_id,time\na,5", platform="reddit")
+    assert table("cascade_id,time\na,5", platform="reddit")[0]["cascade_id"] == "reddit:a"
+
+
+def test_each_file_may_have_its_own_platform_which_the_setting_must_list(tmp_path):
+    paths = [tmp_path / name for name in "ab"]
+    for path in paths:
+        path.write_text(as_csv([LONG["ours"](*poll) for poll in POLLS]))
+
+    def platforms(**options):
+        return set(hawkes_stream.forecast(paths, **options)["platform"].to_pylist())
+
+    assert platforms(platform=["HN", "vimeo"], platforms="hackernews,vimeo") == {
+        "hackernews",
+        "vimeo",
+    }
+    with pytest.warns(UserWarning, match='platforms="vimeo"'):
+        assert platforms(platform="x,vimeo") == {"x", None}
+    with pytest.warns(UserWarning, match="share a model"):
+        assert platforms() == {None}
+    with pytest.raises(hawkes_stream.InputError, match="3 names for 2 inputs"):
+        platforms(platform="x,y,z")
 
 
 def test_inspect_says_that_it_takes_a_file_for_counts(hawkes, tmp_path):

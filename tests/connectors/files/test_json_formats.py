@@ -74,7 +74,6 @@ def test_a_retweet_describes_its_original(messages, shape):
         "event_id": snowflake(T0 + 5, 1),
         "root_time": T0,
         "root_followers": 900,
-        "reported": 2,
         "original": False,
     }
 
@@ -124,7 +123,7 @@ def test_each_bad_tweet_of_a_page_is_reported_and_the_rest_count(read):
     bad = [None, v2(T0, 1, created_at="soon"), v2(T0, 1, text="RT @a: b"), v2(T0 + 10**9, 1)]
     includes = INCLUDES | {"users": [7, *INCLUDES["users"]]}
     rows, report = read(
-        lines({"meta": {"result_count": 0}}, {"data": bad + V2, "includes": includes})
+        lines({"meta": {"result_count": 0}}, {"data": bad + V2, "includes": includes}), lenient=True
     )
     assert (rows, report.skipped, report.rejected) == (ROWS, 1, 4)
     causes = ("tweet 1 of 7", "'soon' is not a date", "referenced_tweets", "a year from now")
@@ -181,7 +180,9 @@ def test_objects_are_found_with_their_lines_wherever_blocks_end(read, monkeypatc
 @pytest.mark.parametrize("indent", [None, 2])
 def test_an_object_cut_short_in_an_array_costs_only_itself(read, indent):
     texts = [json.dumps(tweet, indent=indent) for tweet in V1]
-    rows, report = read("[\n" + ",\n".join([texts[0], texts[1][:70], texts[2], "null"]))
+    rows, report = read(
+        "[\n" + ",\n".join([texts[0], texts[1][:70], texts[2], "null"]), lenient=True
+    )
     assert rows == ROWS[::2]
     assert [
         next(word for word in ("JSON", "closed") if word in r.cause)

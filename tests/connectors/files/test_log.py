@@ -100,7 +100,7 @@ def test_json_lines_account_for_every_line(read):
 
 
 def test_all_rejections_are_counted_and_the_first_are_listed(read):
-    summary = read(HEADER + b"a,1,1\n" + b"a,x,1\n" * 1500)[1].summary().splitlines()
+    summary = read(HEADER + b"a,1,1\n" + b"a,x,1\n" * 1500, lenient=True)[1].summary().splitlines()
     assert summary[0] == "Read 1 event; rejected 1,500 lines."
     assert summary[1].startswith("  log.csv, line 3: time 'x'")
     assert (len(summary), summary[-1]) == (22, "  and 1,480 more")

@@ -192,9 +192,9 @@ CELLS = ["a", '"b"', '"c,d"', "", " ", "1", "2.5", " 7", "-1", "1e2", "x y", "é
 @given(st.lists(st.lists(st.sampled_from(CELLS), min_size=2, max_size=4), max_size=3))
 def test_arrow_and_csv_agree_and_every_line_is_accounted_for(read, lines):
     content = HEADER + "a,1,1\n" + "".join(",".join(line) + "\n" for line in lines)
-    rows, report = read(content)
+    rows, report = read(content, lenient=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(splitting, "_split_regular", lambda *_: None)
-        assert read(content) == (rows, report)
+        assert read(content, lenient=True) == (rows, report)
     if sum(line.count('"') for line in lines) < 2:  # Two quotes may make one row of two lines.
         assert len(rows) + report.skipped + report.rejected == 1 + len(lines)

@@ -153,6 +153,7 @@ class PlatformLines:
             raise UserError(
                 "--columns is for tables and --format jsonl; a platform's names are fixed"
             )
+        source.report.has_later_counts = True
         for pieces in documents.split(blocks):
             events: list[Event] = []
             lines: list[int] = []
@@ -168,4 +169,4 @@ class PlatformLines:
                     else:
                         events.append(found)
                         lines.append(line)
-            yield documents.accept(source, as_columns(events, lines), pieces.unread)
+            yield source.accept(as_columns(events, lines), {}, pieces.unread)

@@ -11,14 +11,25 @@ from pipeline.connectors.files.platforms.tweets import Tweet, as_event, each
 from pipeline.schema.event_fields import Event
 from pipeline.schema.limits import quote
 
-_OWN_KEYS = ("author_id", "referenced_tweets", "edit_history_tweet_ids", "__twarc")
+_OWN_KEYS = (
+    "author_id",
+    "referenced_tweets",
+    "edit_history_tweet_ids",
+    "__twarc",
+    "referenced_posts",
+    "edit_history_post_ids",
+)
 _RETWEET = re.compile(r"RT @\w+: ")
 _ABSENT = msgspec.Raw()
+
+
+_Listed = list[msgspec.Raw] | dict[str, Any] | None
 
 
 class _Metrics(msgspec.Struct, gc=False):
     followers_count: Any = None
     retweet_count: Any = None
+    repost_count: Any = None
 
 
 class _XUser(msgspec.Struct, gc=False):
@@ -34,10 +45,13 @@ class _XTweet(msgspec.Struct, gc=False):
     author: _XUser | str | None = None
     public_metrics: _Metrics | None = None
     # A reference is a type and an id, to which flattening adds the fields of that tweet.
-    referenced_tweets: "list[_XTweet] | None" = None
+    # R writes an empty list as an empty object.
+    referenced_tweets: "list[_XTweet] | _XTweet | None" = None
+    referenced_posts: "list[_XTweet] | _XTweet | None" = None
     type: Any = None
     text: Any = None
     note_tweet: Any = None
+    note_post: Any = None
     lang: Any = None
     # Users and lists come in pages too, and a tweet of v1.1 has an id and a date.
     name: Any = None
@@ -45,8 +59,9 @@ class _XTweet(msgspec.Struct, gc=False):
 
 
 class _Includes(msgspec.Struct, gc=False):
-    users: list[msgspec.Raw] | None = None
-    tweets: list[msgspec.Raw] | None = None
+    users: _Listed = None
+    tweets: _Listed = None
+    posts: _Listed = None
 
 
 class _XMessage(_XTweet, gc=False):
@@ -72,7 +87,8 @@ def recognises(message: dict[str, Any]) -> bool:
 def events(message: bytes, key: bytes | None = None) -> list[Event | str]:
     found = _decode_message(message)
     includes = found.includes or _Includes()
-    users, tweets = _by_id(includes.users, _decode_user), _by_id(includes.tweets, _decode_tweet)
+    users = _by_id(includes.users, _decode_user)
+    tweets = _by_id(includes.tweets or includes.posts, _decode_tweet)
     if bytes(memoryview(found.data)[:1]) == b"{":
         if b'"delete"' in message and _is_deletion(_decode_keys(found.data)):
             return []
@@ -107,11 +123,9 @@ def _is_notice(message: dict[str, Any]) -> bool:
     )
 
 
-def _by_id(
-    included: list[msgspec.Raw] | None, decode: Callable[[msgspec.Raw], _Included]
-) -> dict[str, _Included]:
+def _by_id(included: _Listed, decode: Callable[[msgspec.Raw], _Included]) -> dict[str, _Included]:
     found = {}
-    for raw in included or ():
+    for raw in included if isinstance(included, list) else ():
         try:
             entry = decode(raw)
         except UNREADABLE:
@@ -126,15 +140,18 @@ def _event(tweet: _XTweet, users: dict[str, _XUser], tweets: dict[str, _XTweet])
         author = tweet.author if isinstance(tweet.author, _XUser) else None
         author = users.get(str(tweet.author_id), author)
         followers = author and author.public_metrics and author.public_metrics.followers_count
-        retweets = tweet.public_metrics and tweet.public_metrics.retweet_count
-        longer = tweet.note_tweet if isinstance(tweet.note_tweet, dict) else {}
+        metrics, note = tweet.public_metrics or _Metrics(), tweet.note_tweet or tweet.note_post
+        retweets = metrics.repost_count if metrics.retweet_count is None else metrics.retweet_count
+        longer = note if isinstance(note, dict) else {}
         words = (longer.get("text") or tweet.text, author and author.username, tweet.lang)
         return Tweet(tweet.id, tweet.created_at, followers, retweets, *words)
 
     if tweet.id is None:
         raise ValueError("not an X v2 tweet, page or error: it has no id")
-    references = {str(found.type).strip().lower(): found for found in tweet.referenced_tweets or ()}
-    if reference := references.get("retweeted"):
+    given = tweet.referenced_tweets or tweet.referenced_posts or []
+    listed = given if isinstance(given, list) else [given] * (given.type is not None)
+    references = {str(found.type).strip().lower(): found for found in listed}
+    if reference := references.get("retweeted") or references.get("reposted"):
         return as_event(post(tweet), post(tweets.get(str(reference.id), reference)))
     if unknown := references.keys() - {"quoted", "replied_to"}:
         raise ValueError(
@@ -144,7 +161,7 @@ def _event(tweet: _XTweet, users: dict[str, _XUser], tweets: dict[str, _XTweet])
         raise ValueError("this is a user or a list, not a tweet")
     if tweet.id_str is not None and tweet.author_id is None:
         raise ValueError("this tweet is from the v1.1 API; read it with --format twitter")
-    if not tweet.referenced_tweets and _RETWEET.match(str(tweet.text)):
+    if not references and _RETWEET.match(str(tweet.text)):
         raise ValueError(
             "a retweet that does not name its original; collect with tweet.fields=referenced_tweets"
         )

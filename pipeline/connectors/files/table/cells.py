@@ -76,7 +76,7 @@ def cell_text(cell: bytes) -> str:
     text = text.strip("\0").strip()
     if text.endswith('"') and text.startswith(('"', '="')):  # Excel's way to keep digits as text.
         return text.removeprefix("=")[1:-1]
-    return text
+    return text[1:] if text[:1] == "'" and len(text) > 16 and text[1:].isdecimal() else text
 
 
 def dated(rows: Rows) -> Rows:

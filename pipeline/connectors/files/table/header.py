@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -24,6 +25,10 @@ from pipeline.schema.limits import quote
 
 MAX_TITLE_LINES, _SAMPLE = 50, 5000
 _DELIMITERS = ",;\t|"
+_NUMBER = re.compile(r"[0-9][0-9.,' ]{0,10}[kKmM]?")
+_NO_MARK = re.compile(
+    r"(\b|_)id$|time|label|like|repl[yi]|retweet|repost|quote|score", re.IGNORECASE
+)
 _UNITS = {"times": "s", "timems": "ms", "timeus": "us", "timestampms": "ms"}
 
 
@@ -101,10 +106,9 @@ def name_columns(
     """Work out what the columns of these names mean."""
     if "startind" in (keys := list(map(plain, names))) and "endind" in keys:
         raise source.stop(line, "this is an index; put it beside its data.csv, as index.csv")
+    table = Sample(names, sample, source.options.columns)
     try:
-        kind, implied, polling = infer(
-            Sample(names, sample, source.options.columns), source.options
-        )
+        kind, implied, polling = infer(table, source.options)
     except Unclear as advice:
         raise source.stop(line, str(advice)) from None
     given = ({} if kind == "named" else {"cascade_id": ""}) | implied | {**source.options.columns}
@@ -112,7 +116,7 @@ def name_columns(
         given["count"] = ""  # If given, it chose among the kinds of total.
     elif polling and "age" in polling.columns and "time" not in polling.columns:
         given["time"] = ""
-    for note in polling.notes if polling else ():
+    for note in table.notes:
         source.note(note)
     source = replace(source, options=replace(source.options, columns=given))
     columns = _match(names, _wanted(source), line, source)
@@ -126,8 +130,11 @@ def name_columns(
     if tweet_id := tweet_id and keys.index("tweetid") not in columns.values():
         columns["cascade_id"] = keys.index("tweetid")
     source.report.columns = {field: names[column] for field, column in columns.items()}
-    _note_absences(names, columns, source)
+    source.report.has_later_counts |= (
+        plain(source.report.columns.get("reported", "reported")) != "reported"
+    )
     words = _words(names, columns, line, source)
+    _note_absences(table, columns | words, source)
     source.report.words = {field: names[column] for field, column in words.items()}
     return TableHeader(line, delimiter, names, columns, tweet_id, words, kind, polling)
 
@@ -189,16 +196,17 @@ def _match(
     return columns
 
 
-def _note_absences(names: list[str], columns: dict[str, int], source: Source) -> None:
+def _note_absences(table: Sample, columns: dict[str, int], source: Source) -> None:
     """Note each field that is absent beside unused columns, as it may be one of them."""
-    unused = [name for i, name in enumerate(names) if name and i not in columns.values()]
-    unused = [name for name in unused if plain(name) not in ("author", "text", "lang")]
-    for field, result in (
-        ("cascade_id", "all rows are one cascade"),
-        ("followers", "all accounts count alike"),
+    free = [name for i, name in enumerate(table.names) if name and i not in columns.values()]
+    numbers = (name for name in free if not _NO_MARK.search(name) and table.mostly(name, _NUMBER))
+    for field, result, candidates in (
+        ("cascade_id", "all rows are one cascade", free),
+        ("followers", "all accounts count alike", numbers),
     ):
         settled = field in (*columns, *source.options.columns)
-        if unused and not settled and not (source.index and field == "cascade_id"):
+        settled |= bool(source.index) and field == "cascade_id"
+        if not settled and (unused := list(candidates)):
             source.note(
                 f"no {field} column, so {result}; if it is among {_listed(unused)}, "
                 f"give --columns {field}=NAME"

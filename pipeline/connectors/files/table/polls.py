@@ -1,22 +1,22 @@
 """A table's rows as polls, whether each holds one time's totals or a post's at every time."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pyarrow.compute as pc
 
+from pipeline.connectors.files.options import platform_name
+from pipeline.connectors.files.prefixes import prefixed
 from pipeline.connectors.files.source import Source
 from pipeline.connectors.files.table.cells import Cells, dated
 from pipeline.connectors.files.table.names import TOTALS, YEAR_DAY_MONTH, plain
 from pipeline.connectors.files.table.rows import Rows
 from pipeline.connectors.files.table.totals import Polling
-from pipeline.schema.batches import numbered, select
+from pipeline.schema.batches import select
 from pipeline.schema.events import Events, Numbers
-from pipeline.schema.limits import Faults, id_fault
+from pipeline.schema.limits import Faults
 
 _DAY, _LEAST_DATE = 86400.0, 1e8
-_OTHER_NAMES = {"hn": "hackernews", "fb": "facebook", "yt": "youtube", "bsky": "bluesky"}
 _SCORES = frozenset(map(plain, TOTALS["score"]))
 
 
@@ -109,21 +109,10 @@ class Polls:
     def _on_platforms(self, events: Events, rows: Rows, faults: Faults) -> Events:
         """Start each id with its platform and a colon, if the table or the user names one."""
         if self._source.options.platform:
-            platforms, codes = [self._source.options.platform], np.zeros(len(events), np.int32)
+            names, codes = [*self._source.options.platform], np.zeros(len(events), np.int32)
         elif "platform" in rows.cells:
-            platforms, codes = self._cells.ids(rows, "platform", faults)
+            names, codes = self._cells.ids(rows, "platform", faults)
         else:
             return events
-        platforms = [re.sub(r"[\W_]", "", name.lower()) for name in platforms]
-        prefixes = [name and f"{_OTHER_NAMES.get(name, name)}:" for name in platforms]
-        width = len(events.cascade_ids)
-        pairs, pair = np.unique(
-            codes.astype(np.int64) * width + events.cascade, return_inverse=True
-        )
-        both = ((prefixes[n // width], events.cascade_ids[n % width]) for n in pairs.tolist())
-        ids, cascade = numbered([prefix + id_.removeprefix(prefix) for prefix, id_ in both])
-        for code, id_ in enumerate(ids):
-            if fault := id_fault("cascade_id", id_):
-                for row in np.flatnonzero(cascade[pair] == code).tolist():
-                    faults.setdefault(row, fault)
-        return replace(events, cascade_ids=ids, cascade=cascade[pair])
+        self._source.report.named_platforms.update(names := list(map(platform_name, names)))
+        return prefixed(events, names, codes)

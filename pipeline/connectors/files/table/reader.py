@@ -12,7 +12,7 @@ from pipeline.connectors.files.source import Source
 from pipeline.connectors.files.table.cells import Cells, cell_text, dated
 from pipeline.connectors.files.table.header import TableHeader, find_header
 from pipeline.connectors.files.table.index import Index
-from pipeline.connectors.files.table.linking import linked
+from pipeline.connectors.files.table.linking import as_links, linked
 from pipeline.connectors.files.table.names import plain
 from pipeline.connectors.files.table.polls import Polls
 from pipeline.connectors.files.table.rows import Rows, split_rows
@@ -23,6 +23,10 @@ from pipeline.schema.limits import Faults
 _LAYOUTS = {
     "named": "each row names its cascade, or all are one",
     "linked": "each row has its own id, and a repost a link to its original",
+    "shares": "each row is a share, with a link to its original",
+    "marked": "a repost is its post's row again, with who reposted it and when",
+    "thread": "each row has its own id, and a reply is followed to its root",
+    "comments": "each row is a comment, with the post that it is under",
     "reddit": "Reddit's submissions and comments",
     "by text": "reposts are matched to originals by `RT @name: text`",
     "counts": COUNTS,
@@ -55,14 +59,10 @@ def read_rows(batches: Iterable[Rows], header: TableHeader, source: Source) -> I
     if header.kind == "by text":
         source.note("no column links the rows, so cascades were rebuilt from `RT @name: text`")
     polls = Polls(header.polling, cells, source) if header.polling else None
-    for rows in batches:
+    for rows in map(as_links, batches) if header.kind == "marked" else batches:
         events, faults = polls.convert(rows) if polls else convert(rows, cells)
         if header.kind not in ("named", "counts"):
-            links = [""] * len(events)
-            if "repost_of" in rows.cells:
-                values, codes = cells.ids(rows, "repost_of", faults)
-                links = list(map(values.__getitem__, codes.tolist()))
-            events = linked(events, links, header.kind, source.report.rebuilt, faults)
+            events = linked(events, rows, cells, header.kind, source.report, faults)
         if unproven and len(events) > 1:
             _check_tweet_id(events, header, source)
             unproven = False
@@ -86,7 +86,7 @@ def read_rows(batches: Iterable[Rows], header: TableHeader, source: Source) -> I
             for row in np.flatnonzero(cascade < 0).tolist():
                 faults.setdefault(row, f"no cascade of {index.name} has this row")
             events = compact(replace(events, cascade_ids=index.ids, cascade=cascade.clip(0)))
-        yield source.accept(events, faults, rows.unread)
+        yield source.accept(events, faults, rows.unread.items())
     if index and numbered < index.last_row:
         source.note(f"it has {numbered:,} rows, and {index.name} lists {index.last_row:,}")
     elif not index and header.kind == "named" and "cascade_id" not in header.columns and restarts:
@@ -108,7 +108,8 @@ def convert(rows: Rows, cells: Cells) -> tuple[Events, Faults]:
 
 def _is_blank_or_header(rows: Rows, row: int, header: TableHeader) -> bool:
     """Tell whether a row is empty, as spreadsheets save them, or repeats the header."""
-    texts = {field: cell_text(rows.cells[field][row].as_py()) for field in header.columns}
+    fields = header.columns.keys() & rows.cells.keys()
+    texts = {field: cell_text(rows.cells[field][row].as_py()) for field in fields}
     return not any(texts.values()) or all(
         plain(text) == plain(header.names[header.columns[field]]) for field, text in texts.items()
     )
@@ -116,7 +117,9 @@ def _is_blank_or_header(rows: Rows, row: int, header: TableHeader) -> bool:
 
 def _check_tweet_id(events: Events, header: TableHeader, source: Source) -> None:
     # A few repeats prove nothing: collected data often holds the same tweet twice.
-    if len(events.cascade_ids) > 0.9 * len(events):
+    # Nor do the rows of one time, which are the edges of one tweet in an edge list.
+    moments = len(np.unique(np.column_stack([events.cascade, events.time]), axis=0))
+    if len(events.cascade_ids) > 0.9 * (moments if events.time.any() else len(events)):
         raise source.stop(
             header.line,
             "tweet_id hardly repeats, so it may be each row's own id and not its cascade's; give "

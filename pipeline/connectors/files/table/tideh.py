@@ -42,7 +42,7 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
     cells, count, fractions = Cells(source, "\t"), 0, False
     for rows in split_rows(tabbed, _HEADER):
         source.report.skipped += rows.skipped
-        events = source.accept(*convert(rows, cells), rows.unread)
+        events = source.accept(*convert(rows, cells), rows.unread.items())
         cells.report_flaws(set())
         count, fractions = count + len(events), fractions or bool((events.time % 1).any())
         yield events

@@ -41,7 +41,6 @@ class Polling:
     age_unit: float = 1.0
     with_events: bool = False
     """Whether a row with no count is an event."""
-    notes: list[str] = field(default_factory=list)
 
 
 def infer(table: Sample, options: ReadOptions, as_events: AsEvents) -> Polling | None:
@@ -71,7 +70,7 @@ def infer(table: Sample, options: ReadOptions, as_events: AsEvents) -> Polling |
 def _wide(table: Sample, post: str, series: wide.Series, sure: bool) -> Polling:
     names, times = zip(*sorted(series["count"].items(), key=lambda pair: pair[1]), strict=True)
     polling = Polling({"cascade_id": post}, series)
-    polling.notes.append(f"the columns {quote(names[0])} to {quote(names[-1])} are the counts")
+    table.notes.append(f"the columns {quote(names[0])} to {quote(names[-1])} are the counts")
     rows = zip(*(map(_number, table.cells(name)[:200]) for name in names[:200]), strict=True)
     steps = [b - a for row in rows for a, b in pairwise(n for n in row if n >= 0)]
     if not sure and _falls(steps):
@@ -79,7 +78,7 @@ def _wide(table: Sample, post: str, series: wide.Series, sure: bool) -> Polling:
     if posted := table.column("root_time", (*known.POSTED, *known.TIMES)):
         polling.columns["root_time"] = posted
     elif times[0] > _LEAST_DATE:
-        _undated(polling, names[0], sure)
+        _undated(table, names[0], sure)
     return polling
 
 
@@ -111,13 +110,13 @@ def _long(
     if plain(count) != "count" and "count" not in table.given:
         others = [name for name in totals.values() if name != count]
         change = f"; for another, give --columns count={others[0]}" if others else ""
-        polling.notes.append(f"each row is a poll, and {quote(count)} is its count{change}")
+        table.notes.append(f"each row is a poll, and {quote(count)} is its count{change}")
     if plain(count) == "count" and "root_time" in times:
         _beside_events(table, post, count, polling)
     if age:
-        polling.age_unit = history.age_unit(age, options, polling.notes)
+        polling.age_unit = history.age_unit(age, options)
     elif "root_time" not in times:
-        _undated(polling, count, options.rows == "counts")
+        _undated(table, count, options.rows == "counts")
     return polling
 
 
@@ -146,14 +145,14 @@ def _beside_events(table: Sample, post: str | None, count: str, polling: Polling
                 polling.columns[name] = column
 
 
-def _undated(polling: Polling, count: str, sure: bool) -> None:
+def _undated(table: Sample, count: str, sure: bool) -> None:
     if not sure:
         raise Unclear(
             f"it looks like totals (see {quote(count)}), but does not say when each post was made; "
             "name that with --columns root_time=NAME, or give --rows counts to date each post by "
             "its first poll. If each row is a post or a repost, give --rows events"
         )
-    polling.notes.append("each post is dated by its first poll, so it may be older than it seems")
+    table.notes.append("each post is dated by its first poll, so it may be older than it seems")
 
 
 def _not_totals(count: str) -> str:
@@ -259,7 +258,7 @@ class _History:
             raise Unclear(_not_totals(count))
         return True
 
-    def age_unit(self, age: str, options: ReadOptions, notes: list[str]) -> float:
+    def age_unit(self, age: str, options: ReadOptions) -> float:
         """Return the seconds in one unit of a column of ages."""
         if unit := options.step or wide.unit_in(age):
             return unit
@@ -274,7 +273,9 @@ class _History:
                 f"{quote(age)} is each post's age, but in no stated unit; say how long 1 is, such "
                 "as --step 1h, --step 1m or --step 1s"
             )
-        notes.append(f"{quote(age)} was read as an age in seconds; for minutes, give --step 1m")
+        self._table.notes.append(
+            f"{quote(age)} was read as an age in seconds; for minutes, give --step 1m"
+        )
         return 1.0
 
     def _varies(self, name: str) -> bool:
