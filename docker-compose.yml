@@ -88,7 +88,8 @@ services:
 
   dashboard:
     <<: *hawkes
-    command: [hawkes, serve, --host, 0.0.0.0, --port, "8000"]
+    command: [hawkes, serve, --host, 0.0.0.0, --port, "8000", --data, /var/lib/hawkes]
+    volumes: ["history:/var/lib/hawkes"]
     environment:
       <<: *settings
       HAWKES_EDIT_TOKEN: ${HAWKES_EDIT_TOKEN:-}
@@ -127,4 +128,5 @@ services:
 volumes:
   kafka:
   redis:
+  history:
   bluesky:

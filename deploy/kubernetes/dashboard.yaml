@@ -4,6 +4,7 @@ metadata:
   name: hawkes-dashboard
 spec:
   replicas: 1
+  strategy: {type: Recreate}  # The history serves one dashboard at a time.
   selector:
     matchLabels: {app: hawkes-dashboard}
   template:
@@ -17,11 +18,12 @@ spec:
         runAsNonRoot: true
         runAsUser: 10001
         runAsGroup: 10001
+        fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: dashboard
           image: hawkes-stream:0.1.0
-          args: [hawkes, serve, --host, 0.0.0.0, --port, "8000"]
+          args: [hawkes, serve, --host, 0.0.0.0, --port, "8000", --data, /var/lib/hawkes]
           envFrom:
             - configMapRef: {name: hawkes}
             - secretRef: {name: hawkes}
@@ -52,9 +54,21 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: tmp, mountPath: /tmp}
+            - {name: history, mountPath: /var/lib/hawkes}
       volumes:
         - name: tmp
           emptyDir: {}
+        - name: history
+          persistentVolumeClaim: {claimName: hawkes-history}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: hawkes-history
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 20Gi}
 ---
 apiVersion: v1
 kind: Service

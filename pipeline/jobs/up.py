@@ -12,6 +12,7 @@ from pipeline.connectors.files.resuming import Resumption
 from pipeline.connectors.files.sending import KafkaFailed, LogSender
 from pipeline.connectors.live.sources import SourceRequest
 from pipeline.dashboard.app import dashboard
+from pipeline.dashboard.store.database import check_sqlite
 from pipeline.errors import UserError
 from pipeline.forecasting.models.model_file import load_model
 from pipeline.infra.kafka.topics import ALL_TOPICS, create_topics, set_retention
@@ -31,6 +32,7 @@ def run_up(settings: Settings, source: SourceRequest, port: int | None, with_wor
         raise UserError("to relay a Kafka topic, run `hawkes ingest` beside `hawkes up`")
     # A mistake in these is reported once, and before anything starts.
     places = local_places(settings)
+    check_sqlite()
     source.check_platforms(settings)
     load_model(settings.model, settings.engine())
     settings = with_starter_rule(settings)

@@ -102,6 +102,22 @@ def test_compose_is_valid_pinned_and_on_loopback():
     assert not {"ports", "container_name"} & services["worker"].keys()
 
 
+def test_the_dashboards_history_is_on_a_volume_that_outlives_it():
+    def folder(words):
+        return words[words.index("--data") + 1]
+
+    name, mounted = SERVICES["dashboard"]["volumes"][0].split(":")
+    assert mounted == folder(SERVICES["dashboard"]["command"])
+    assert name in yaml.safe_load(COMPOSE.read_text())["volumes"]
+    (spec,) = (d["spec"] for d in of_kind("Deployment") if "dashboard" in d["metadata"]["name"])
+    pod = spec["template"]["spec"]
+    mounts = {one["mountPath"]: one["name"] for one in pod["containers"][0]["volumeMounts"]}
+    volume = {v["name"]: v for v in pod["volumes"]}[mounts[folder(pod["containers"][0]["args"])]]
+    claims = [one["metadata"]["name"] for one in of_kind("PersistentVolumeClaim")]
+    assert volume["persistentVolumeClaim"]["claimName"] in claims
+    assert spec["strategy"] == {"type": "Recreate"}
+
+
 def test_the_manifests_fit_the_kubernetes_schemas():
     for one in OBJECTS:
         if one["kind"] not in ("Kustomization", "ScaledObject"):  # Not Kubernetes' own.

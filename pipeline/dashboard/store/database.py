@@ -3,7 +3,7 @@
 import logging
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -58,12 +58,15 @@ CREATE TABLE alert_owners (
 """
 _STEPS = (_FIRST_SCHEMA, _TO_SECOND_SCHEMA, _TO_THIRD_SCHEMA, _TO_FOURTH_SCHEMA)
 _AT_ONCE = 5000  # Values to a statement.
+_OLDEST_SQLITE = (3, 34)  # The first to index trigrams.
+_FEATURES = {"FTS5": "CREATE VIRTUAL TABLE probe USING fts5 (text)", "JSON": "SELECT json('1')"}
 
 
 class HistoryDatabase:
     """The history file, or a temporary one if there is no path. One thread uses it at a time."""
 
     def __init__(self, path: Path | None = None) -> None:
+        check_sqlite()
         try:
             try:
                 self._db = _open(path)
@@ -106,7 +109,7 @@ class HistoryDatabase:
         self.run_many("REPLACE INTO deleted VALUES (?)", zip(ids))
 
     def note_removed(self, removals: Removals) -> None:
-        later = "ON CONFLICT DO UPDATE SET until = max(until, excluded.until)"
+        later = "ON CONFLICT (account) DO UPDATE SET until = max(until, excluded.until)"
         self.run_many(f"INSERT INTO removed VALUES (?, ?) {later}", removals.items())
 
     def screen(self, posts: Mapping[str, tuple[Post, float]]) -> set[str]:
@@ -128,6 +131,23 @@ class HistoryDatabase:
         return msgspec.msgpack.decode(row[0], type=kind) if row else default
 
 
+def check_sqlite() -> None:
+    """Raise UserError unless this Python's SQLite can hold a history."""
+    faults = ["is too old"] * (sqlite3.sqlite_version_info < _OLDEST_SQLITE)
+    with closing(sqlite3.connect(":memory:")) as db:
+        for name, statement in _FEATURES.items():
+            try:
+                db.execute(statement)
+            except sqlite3.OperationalError:
+                faults.append(f"lacks {name}")
+    if faults:
+        raise UserError(
+            f"the dashboard needs SQLite 3.34 or later with FTS5 and JSON, and this Python's "
+            f"{sqlite3.sqlite_version} {' and '.join(faults)}; install hawkes-stream in a Python "
+            "that brings its own SQLite, such as one from `uv python install` or conda-forge"
+        )
+
+
 def _open(path: Path | None) -> sqlite3.Connection:
     if path is not None:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -140,7 +160,7 @@ def _open(path: Path | None) -> sqlite3.Connection:
                 "upgrade hawkes-stream, or delete the file to rebuild it from Kafka"
             )
         pragmas = ("journal_mode = WAL", "synchronous = NORMAL", "secure_delete = ON")
-        for pragma in (*pragmas, "cache_size = -65536"):
+        for pragma in (*pragmas, "fullfsync = ON", "cache_size = -65536"):
             db.execute(f"PRAGMA {pragma}")
         steps = "".join(_STEPS[version:])
         db.executescript(f"BEGIN EXCLUSIVE; {steps} PRAGMA user_version = {VERSION}; COMMIT")

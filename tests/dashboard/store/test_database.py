@@ -128,6 +128,17 @@ def test_old_cascades_expire_and_their_slots_serve_again(monkeypatch):
     assert (ranked(store), ranked(store, q="news"), ranked(store, q="id-")) == (["new"], [], [])
 
 
+def test_an_sqlite_that_falls_short_is_refused_with_advice_before_a_file_is_made(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 33, 0))
+    absent = {"FTS5": "CREATE VIRTUAL TABLE probe USING absent (text)"}
+    monkeypatch.setattr("pipeline.dashboard.store.database._FEATURES", absent)
+    with pytest.raises(UserError, match=r"is too old and lacks FTS5; install .* conda-forge"):
+        HistoryDatabase(tmp_path / "h")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_file_in_use_or_from_the_future_is_refused_and_a_damaged_one_is_set_aside(tmp_path):
     with (
         closing(HistoryDatabase(path := tmp_path / "h")),
