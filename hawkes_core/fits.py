@@ -32,7 +32,10 @@ class Fit:
     a1: float
     """The observed events have this many children to come (for "bayes", before the horizon)."""
     final_size: float
-    """The final size is infinite with a background. A joint fit sums it over its cascades."""
+    """The final size is infinite with a background. A joint fit sums it over its cascades.
+
+    It is the process's own, without the correction that `hawkes_stream.forecast` makes.
+    """
     n_star_interval: tuple[float, float] | None
     final_size_interval: tuple[float, float] | None
     flags: tuple[str, ...]

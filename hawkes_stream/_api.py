@@ -9,10 +9,11 @@ from typing import Any
 import pyarrow as pa
 
 from hawkes_core.internal import moment
-from hawkes_stream._errors import ModelError, SettingError, raising
+from hawkes_stream._errors import InputError, ModelError, SettingError, raising
 from hawkes_stream._options import parse
 from hawkes_stream._results import Backtest, Model, as_backtest
 from hawkes_stream._tables import Table, like, opened
+from hawkes_stream._times import are_bare, as_columns, watched_until
 from pipeline.connectors.files.options import ReadOptions
 from pipeline.connectors.files.progress import progress_bar
 from pipeline.connectors.files.repeats import Repeats
@@ -22,9 +23,9 @@ from pipeline.forecasting.models import model as models
 from pipeline.forecasting.models import model_file
 from pipeline.jobs import evaluate, exports, replay
 from pipeline.jobs import train as training
+from pipeline.jobs.own_features import reading_for
 from pipeline.runtime.in_process import LaterStages, Results
 from pipeline.schema.event_table import events_table
-from pipeline.schema.records import Prediction
 from pipeline.settings.declared import Settings
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.engine import Engine
@@ -32,40 +33,83 @@ from pipeline.stages.cascades.results import Output
 
 Path = str | os.PathLike[str]
 Columns = Mapping[str, str] | None
+_SAME_TIME = 1e-6  # Seconds by which a running record's time can differ from its event's.
 
 
 def forecast(
     events: Path | Table,
+    followers: Any = None,
     *,
     complete: bool = False,
     model: Model | Path | None = None,
     columns: Columns = None,
     latest: bool = False,
+    now: Any = None,
     learn: bool = False,
+    corrected: bool = True,
     **settings: Any,
 ) -> Table:
     """Return the records of `hawkes replay`, with the columns of its Parquet file.
 
-    `complete` says that the cascades are whole, so each is run to its horizon. `latest` keeps one
-    row for each cascade: its newest forecast. `learn` learns from the events as they go by.
+    The events may be one cascade's bare times, with their `followers` if those are known.
+
+    `now` says until when they were watched: a time, or a length of time since the first event.
+    Later events are left out. With `now` or with bare times, the table ends with each open
+    cascade's forecast as of then, or else as of the last event. `latest` keeps one row for each
+    cascade: that forecast, or its final record. `complete` says that the cascades are whole, so
+    each is run to its horizon. `learn` learns from the events as they go by.
+
+    The sizes differ from those of `hawkes_core.fit`. Both make the same Hawkes fit, but here a
+    model that has learned from real cascades then corrects its forecast. `corrected=False` leaves
+    that out, and gives the sizes of `hawkes_core.fit`.
     """
-    chosen, reading, start = _prepare(model, columns, settings)
-    engine, rejections = replay.engine_for(chosen, start, _switch(learn)), list[Rejection]()
-    with opened(events, reading) as log:
-        made = replay.outputs(engine, log, complete, rejections)
-        answer = _newest(made, chosen.engine()) if latest else _records(made, chosen.engine())
+    if complete and now is not None:
+        raise SettingError("give now or complete=True, which says that no more events will come")
+    if not corrected and (model is not None or _switch(learn)):
+        raise SettingError("corrected=False uses no model, so it goes without model and learn")
+    if not (bare := are_bare(events)) and followers is not None:
+        raise InputError("followers goes with bare times; a table has them in a column")
+    chosen, reading, start = _prepare(model, columns, settings, _switch(learn))
+    start = start if corrected else model_file.uncorrected(chosen.engine())
+    engine = replay.engine_for(chosen, start, _switch(learn), reading.features)
+    with opened(as_columns(events, followers) if bare else events, reading) as log:
+        if log.report.polls and not corrected:
+            raise SettingError("corrected=False is for events; polled counts always need a model")
+        until = float(log.last_times()[-1]) if bare else None
+        until = until if now is None else watched_until(now, log, reading)
+        rejections: list[Rejection] = []
+        made = replay.outputs(engine, log, complete, rejections, until)
+        if latest:
+            answer = _newest(made, engine)
+        elif bare or now is not None:
+            answer = _up_to_now(made, engine)
+        else:
+            answer = _records(made, engine.config)
     if rejections:
         warnings.warn(f"left out {engine.counts.rejected:,} events: {rejections[0]}", stacklevel=2)
+    if bare and not len(answer):
+        raise InputError(
+            f"a forecast needs {chosen.min_events} events within the horizon, and there are "
+            f"{engine.counts.counted}; min_events can lower that to 2"
+        )
     return like(events, answer)
 
 
 def train(
     events: Path | Table, *, complete: bool = False, columns: Columns = None, **settings: Any
 ) -> Model:
-    """Train a model on these events, as `hawkes train` does. Open cascades count too."""
-    chosen, reading, _ = _prepare(None, columns, settings)
+    """Train a model on these events, as `hawkes train` does. Open cascades count too.
+
+    `features=[...]` names columns of your own numbers, for the model to learn from as well.
+    """
+    (chosen, reading, _), doubts = _prepare(None, columns, settings, True), list[str]()
     with opened(events, reading) as log:
-        return Model(training.train(log, chosen, complete, lambda _: None).model)
+        lesson = training.train(
+            log, chosen, complete, lambda _: None, reading.features, doubts.append
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return Model(lesson.model)
 
 
 def load_model(path: Path) -> Model:
@@ -88,16 +132,20 @@ def backtest(
     """Test forecasts against the sizes that came, as `hawkes evaluate` does.
 
     It cross-validates in so many `folds`, unless it is given a `model` to test, or is to learn
-    `in_order` as a worker would.
+    `in_order` as a worker would. With `features=[...]`, or a model that has some, it is repeated
+    without each of them, to show what each is worth.
     """
     if not 2 <= folds <= 100:
         raise SettingError(f"folds must be from 2 to 100, not {folds}")
     if without_hawkes and (in_order or model is not None):
         raise SettingError("without_hawkes goes with cross-validation, not in_order or a model")
-    chosen, reading, start = _prepare(model, columns, settings)
+    chosen, reading, start = _prepare(model, columns, settings, in_order or model is None)
     with opened(events, reading) as log:
-        plan = Plan(complete, folds, in_order, without_hawkes)
-        return as_backtest(evaluate.evaluate(log, chosen, start, plan, lambda _: None), events)
+        plan = Plan(complete, folds, in_order, without_hawkes, reading.features)
+        evaluation = evaluate.evaluate(log, chosen, start, plan, lambda _: None)
+    for doubt in filter(None, (one.warning for one in evaluation.report.features)):
+        warnings.warn(doubt, stacklevel=2)
+    return as_backtest(evaluation, events)
 
 
 def read(path: Path | Table, *, columns: Columns = None, **options: Any) -> Table:
@@ -121,14 +169,16 @@ class Forecaster:
         learn: bool = False,
         **settings: Any,
     ) -> None:
-        chosen, self._reading, start = _prepare(model, columns, settings)
-        self._engine = replay.engine_for(chosen, start, _switch(learn))
+        chosen, self._reading, start = _prepare(model, columns, settings, _switch(learn))
+        self._engine = replay.engine_for(chosen, start, _switch(learn), self._reading.features)
+        self._had: set[str] = set()
         self._later = LaterStages(self._engine.config)
         self._kind: Any = None
 
     def push(self, events: Table) -> Table:
         """Take more events: a table, or a list of dictionaries. After an error, none was taken."""
-        with opened(events, self._reading, may_be_empty=True) as log:
+        with opened(events, self._reading, may_be_empty=True, had=self._had) as log:
+            self._had |= log.report.features.given
             self._engine.erase(sorted(log.report.deleted))
             self._engine.remove(list(log.report.removed.items()))
             made = list(map(self._engine.process, log.batches()))
@@ -158,7 +208,7 @@ class Forecaster:
 
 
 def _prepare(
-    model: Model | Path | None, columns: Columns, given: dict[str, Any]
+    model: Model | Path | None, columns: Columns, given: dict[str, Any], learns: bool
 ) -> tuple[Settings, ReadOptions, models.Model]:
     """Read a caller's arguments. A model's own horizon and kernel are the defaults."""
     own = model if model is None or isinstance(model, Model) else load_model(model)
@@ -169,6 +219,8 @@ def _prepare(
         start = (
             model_file.suited(own._model, own.name, config) if own else model_file.untrained(config)
         )
+    with raising(SettingError):
+        reading = reading_for(start, reading, learns)
     with progress_bar("Compiling the model, which only the first run does", None):
         Engine.warm_up(config)
     return settings, reading, start
@@ -185,11 +237,18 @@ def _records(made: Iterable[Results], config: EngineConfig) -> pa.Table:
     return pa.concat_tables(parts or [exports.as_table([], config)])
 
 
-def _newest(made: Iterable[Results], config: EngineConfig) -> pa.Table:
-    """Return each cascade's newest record, which need not be its last, largest forecast first."""
-    newest: dict[str, Prediction] = {}
-    for record in (record for output in made for record in output.predictions):
-        known = newest.get(record.cascade_id, record)
-        if (record.time, record.observed) >= (known.time, known.observed):
-            newest[record.cascade_id] = record
-    return exports.as_table(sorted(newest.values(), key=lambda one: -one.final_size), config)
+def _up_to_now(made: Iterable[Results], engine: Engine) -> pa.Table:
+    """Return the records, and last each open cascade's forecast as of the end of the log."""
+    records = [record for output in made for page in output.pages for record in page.records()]
+    # A running record of that very time may rest on an earlier fit, and so gives way.
+    kept = [one for one in records if one.kind != "running" or one.time < engine.clock - _SAME_TIME]
+    timed = {r.cascade_id for r in kept if r.kind == "checkpoint" and r.time == engine.clock}
+    last = [one for one in engine.last_forecasts().predictions if one.cascade_id not in timed]
+    return exports.as_table(kept + last, engine.config)
+
+
+def _newest(made: Iterable[Results], engine: Engine) -> pa.Table:
+    """Return each cascade's forecast as of the end, or its final record, largest first."""
+    newest = {r.cascade_id: r for output in made for r in output.predictions if r.kind == "final"}
+    newest |= {record.cascade_id: record for record in engine.last_forecasts().predictions}
+    return exports.as_table(sorted(newest.values(), key=lambda r: -r.final_size), engine.config)

@@ -33,6 +33,8 @@ def parse(
                 exact = isinstance(value, bool) or (
                     name == "columns" and isinstance(value, Mapping)
                 )
+                if name == "features":
+                    exact, value = True, value if hasattr(value, "__iter__") else [value]
                 with raising(SettingError):
                     values[name] = parsers[name](
                         value if exact and name in PARSERS else _text(name, value)

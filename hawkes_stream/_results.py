@@ -45,6 +45,11 @@ class Model:
         """The number of cascades that the model was trained on."""
         return self._model.all_cascades
 
+    @property
+    def features(self) -> tuple[str, ...]:
+        """The columns of your own that the model was trained with, and so needs."""
+        return self._model.feature_names
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file that `hawkes train` would, which the commands take as --model."""
         with raising(ModelError), replacing(os.fspath(path)) as file:
@@ -52,6 +57,7 @@ class Model:
 
     def __repr__(self) -> str:
         settings = f"{self._model.kernel} kernel, horizon {name_duration(self._model.horizon)}"
+        settings += f", features {', '.join(self.features)}" * bool(self.features)
         return f"<Model {self.name}: {self.cascades:,} cascades, {settings}>"
 
 
@@ -66,6 +72,8 @@ class Backtest:
     alerts: Table
     reliability: Table
     by_hour: Table
+    features: Table
+    """A table with a row for each of your own features, which says what it is worth."""
     _report: BacktestReport
 
     def to_dict(self) -> dict[str, Any]:
@@ -97,9 +105,10 @@ def as_backtest(evaluation: Evaluation, events: Any) -> Backtest:
         for rule in plain["alerts"]
         for score in rule["methods"]
     ]
-    parts = (scores, forecasts, alerts, plain["reliability"], plain["by_hour"])
-    a, b, c, d, e = (like(events, pa.Table.from_pylist(rows)) for rows in parts)
-    return Backtest(a, b, c, d, e, report)
+    worths = [msgspec.structs.asdict(one) | {"verdict": one.verdict} for one in report.features]
+    parts = (scores, forecasts, alerts, plain["reliability"], plain["by_hour"], worths)
+    a, b, c, d, e, f = (like(events, pa.Table.from_pylist(rows)) for rows in parts)
+    return Backtest(a, b, c, d, e, f, report)
 
 
 def _flat(score: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -32,8 +32,13 @@ def like(events: Any, answer: pa.Table) -> Table:
 
 
 @contextmanager
-def opened(events: Any, options: ReadOptions, may_be_empty: bool = False) -> Iterator[EventLog]:
-    """Yield the events as a log. By default a table's bad row raises, and a file's only warns."""
+def opened(
+    events: Any, options: ReadOptions, may_be_empty: bool = False, had: Container[str] = ()
+) -> Iterator[EventLog]:
+    """Yield the events as a log. By default a table's bad row raises, and a file's only warns.
+
+    The events must give a value for each feature, apart from those that earlier events `had`.
+    """
     paths = _paths(events)
     options = replace(options, strict=not paths if options.strict is None else options.strict)
     report = Report(bool(options.strict))
@@ -41,12 +46,14 @@ def opened(events: Any, options: ReadOptions, may_be_empty: bool = False) -> Ite
         with read_log(paths, options, report) if paths else _read(events, options, report) as log:
             if not (len(log) or may_be_empty):
                 raise InputError("the table holds no usable event")
-            if report.rejected or report.notes:
+            report.features.require(n for n in options.features if len(log) and n not in had)
+            if report.rejected or report.notes or report.flawed:
                 warnings.warn(in_python(report.summary()), stacklevel=4)
             yield log
     except LineError as error:
         field = next((word for word in error.cause.split()[:2] if word in FIELDS), None)
         column, cause = report.columns.get(field or "", field), in_python(error.cause)
+        column = next((n for n in options.features if error.cause.startswith(f"{n} '")), column)
         if paths:
             raise InputError(in_python(str(error)), column, error.line) from None
         if not report.columns:  # The names of the columns are at fault.

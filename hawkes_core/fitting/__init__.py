@@ -73,6 +73,10 @@ def fit(
       expected size n + A1/(1 − n*) with no horizon.
     - "paper", which adds the choices of the authors' program, to reproduce their figures.
 
+    These sizes are the Hawkes process's own. `hawkes_stream.forecast` makes the same "bayes" fit,
+    and then corrects its size by a model of how real cascades went on, so prefer that for real
+    posts. With `corrected=False` it gives the size that this does.
+
     With a background the method is "mle", time has any unit, and the observation begins at `start`
     (by default, the first event). With `kernel=None` that is a Poisson process. A "daily"
     background has a rate for each hour, and needs times in seconds.

@@ -37,7 +37,7 @@ def train(
     from pipeline.jobs.writing import replacing
 
     with replacing(output, files) as file, opened(files, reading, settings.engine()) as log:
-        lesson = train(log, settings, complete, tell)
+        lesson = train(log, settings, complete, tell, reading.features)
         file.write(encode_model(lesson.model))
     tell(
         f"Wrote {lesson.model.name} to {printable(output)}, from "
@@ -70,13 +70,15 @@ def evaluate(
     from pipeline.forecasting.backtests.text import as_text
     from pipeline.forecasting.models.model_file import load_model
     from pipeline.jobs.evaluate import evaluate
+    from pipeline.jobs.own_features import reading_for
     from pipeline.jobs.pictures import picture_file
     from pipeline.jobs.running import tell
 
     if without_hawkes and (in_order or settings.model):
         raise UserError("--without-hawkes goes with cross-validation, not --in-order or --model")
-    plan, config = Plan(complete, folds, in_order, without_hawkes), settings.engine()
-    model = load_model(settings.model, config)
+    model = load_model(settings.model, config := settings.engine())
+    reading = reading_for(model, reading, learns=in_order or not settings.model)
+    plan = Plan(complete, folds, in_order, without_hawkes, reading.features)
     picture = nullcontext() if plot is None else picture_file(plot, files, dpi=130)
     with picture as save, opened(files, reading, config) as log:
         report = evaluate(log, settings, model, plan, tell).report

@@ -22,6 +22,7 @@ _FLAGS = {  # What the help calls the value, or None for a switch; and the help.
         "Detected by default.",
     ),
     "columns": ("FIELD=NAME,...", "The file's own names, such as time=posted_at."),
+    "features": ("NAME,...", "Your own columns of numbers, for a model to learn from."),
     "rows": ("|".join(CHOICES["rows"]), "Whether a row is a post or repost, or a polled total."),
     "step": ("DURATION", "In counts, the unit of ages that name none, such as 20m for TS1, TS2."),
     "platform": (

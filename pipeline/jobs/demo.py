@@ -59,7 +59,8 @@ def run_demo(
     request.check_platforms(settings)
     settings = settings if live else with_starter_rule(settings)
     settings = settings if request.names else with_short_horizon(settings)
-    load_model(settings.model, settings.engine())  # A mistake is reported here, and only once.
+    model = load_model(settings.model, settings.engine())  # A mistake is reported only here.
+    request = request.with_features(model.feature_names)
     with until_stopped() as run, ExitStack() as stack:
         servers = stack.enter_context(run_servers(replace(settings, data="")))  # Never the user's.
         settings, speed = servers.settings, request.speed or usual_speed

@@ -1,6 +1,8 @@
 """Runs one backtest from end to end."""
 
 import time
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from pipeline.connectors.files.log import EventLog
@@ -19,7 +21,9 @@ from pipeline.forecasting.backtests.scores import (
     by_time,
     score_checkpoint,
 )
+from pipeline.forecasting.backtests.worth import worth
 from pipeline.forecasting.models.model import UNTRAINED, Model
+from pipeline.jobs.own_features import doubts
 from pipeline.jobs.replay import account, engine_for, outputs
 from pipeline.jobs.train import Tell, moments_of
 from pipeline.schema.durations import name_duration
@@ -40,24 +44,42 @@ def evaluate(log: EventLog, settings: Settings, model: Model, plan: Plan, tell: 
     config = settings.engine()
     untrained, truth = _first_pass(log, config, plan.complete, tell)
     fold_of = backtest.assign_folds(truth, plan.folds)
-    medians, said = by_folds(fold_of), {OURS: Said()}
-    if plan.in_order or model.name != UNTRAINED:
-        how = "learning in time order" if plan.in_order else f"the model {model.name}"
-        medians = by_time(config.horizon) if plan.in_order else medians
-        for results in outputs(engine_for(settings, model, plan.in_order), log, plan.complete, []):
-            said[OURS].add(results)
-    elif len(truth) < plan.folds:
+    medians, size = (
+        by_time(config.horizon) if plan.in_order else by_folds(fold_of),
+        settings.sample_size,
+    )
+    by_folding = not plan.in_order and model.name == UNTRAINED
+    if by_folding and len(truth) < plan.folds:
         raise UserError(
             f"{plan.folds} folds need as many whole cascades, and there are {len(truth)}; "
             "give a longer log, --complete, or a --model to test"
         )
-    else:
-        how, size = f"{plan.folds}-fold cross-validation", settings.sample_size
-        moments = moments_of(log, config, plan.complete, 2 * size, lambda _: None)
-        for name in (OURS, "without Hawkes")[: 1 + plan.without_hawkes]:
-            examples = list(truth.values())
-            models = backtest.fold_models(moments, examples, fold_of, config, size, name == OURS)
-            said[name] = backtest.replay_apart(log, config, models, fold_of.get, plan.complete)
+    featured, moments = replace(config, features=plan.features), {}
+    if by_folding or plan.features:
+        moments = moments_of(log, featured, plan.complete, 2 * size, lambda _: None)
+
+    def tried(without: Sequence[str] = (), hawkes_features: bool = True) -> Said:
+        kept = tuple(name for name in plan.features if name not in without)
+        if by_folding:
+            own, examples = replace(config, features=kept), list(truth.values())
+            models = backtest.fold_models(moments, examples, fold_of, own, size, hawkes_features)
+            return backtest.replay_apart(log, config, models, fold_of.get, plan.complete)
+        engine, found = engine_for(settings, model, plan.in_order, kept), Said()
+        engine.withheld = without
+        for results in outputs(engine, log, plan.complete, []):
+            found.add(results)
+        return found
+
+    how = f"{plan.folds}-fold cross-validation" if by_folding else f"the model {model.name}"
+    how, said = "learning in time order" if plan.in_order else how, {OURS: tried()}
+    if plan.without_hawkes:
+        said["without Hawkes"] = tried(hawkes_features=False)
+    warnings, worths = doubts(moments, plan.features), []
+    for names in [*zip(plan.features), *[plan.features] * (len(plan.features) > 1)]:
+        method = "without any feature" if len(names) > 1 else f"without {names[0]!r}"
+        said[method], title = tried(names), ",".join(names)
+        pair = said[OURS].checkpoints, said[method].checkpoints
+        worths.append(worth(title, *pair, truth, warnings.get(title)))
     said[UNTRAINED] = untrained
     records, ours = {name: one.checkpoints for name, one in said.items()}, said[OURS]
     checkpoints: list[Checkpoint] = []
@@ -68,7 +90,7 @@ def evaluate(log: EventLog, settings: Settings, model: Model, plan: Plan, tell: 
     alerts = [score_rule(rule, ours.alerts, truth, config) for rule in config.alerts]
     hours = by_hour(ours.checkpoints, untrained.checkpoints, truth, next(log.batches(1)).time[0])
     report = BacktestReport(
-        1, how, len(truth), checkpoints, alerts, reliability(ours.chances, truth), hours
+        1, how, len(truth), checkpoints, alerts, reliability(ours.chances, truth), hours, worths
     )
     return Evaluation(report, said, truth)
 

@@ -22,7 +22,7 @@ from pipeline.stages.cascades.forecasts import keys_of_objects
 Write = Callable[[RecordPage], object]
 
 _ONLY_ALERTS = ("rule", "prediction_id")
-_LAST = ("post", "one_account", "rule_text", "platform", "polled_at", "reactions")
+_LAST = ("post", "one_account", "rule_text", "platform", "polled_at", "reactions", "features")
 """These come last, so that a released column keeps its place."""
 _STRUCTS = {"post": (FIRST_FIELDS, "string"), "reactions": (Reactions.__struct_fields__, "int64")}
 _FIRST = tuple(name for name in declared(Prediction) if name not in _LAST)
@@ -76,7 +76,7 @@ def _columns(records: Sequence[Prediction], names: Iterable[str]) -> dict[str, l
         if field in _STRUCTS:
             values = [struct and getattr(struct, key) for struct in values]
         elif key:
-            values = [value.get(key) for value in values]
+            values = [value.get(key) if value else None for value in values]
         columns[name] = list(map(" ".join, values)) if name == "flags" else values
     return columns
 

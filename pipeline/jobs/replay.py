@@ -1,6 +1,7 @@
 """Runs logs through the stages, with progress and an account of every event."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pipeline.connectors.files.log import EventLog
 from pipeline.connectors.files.progress import progress_bar
@@ -8,23 +9,33 @@ from pipeline.connectors.files.report import LISTED, Rejection, counted, listing
 from pipeline.forecasting.models.model import Model
 from pipeline.runtime.in_process import LaterStages, Results
 from pipeline.runtime.learning_engine import LearningEngine
+from pipeline.schema.batches import select
 from pipeline.settings.declared import Settings
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.results import Counts, Output
 
 
-def engine_for(settings: Settings, model: Model, learn: bool) -> Engine:
-    config = settings.engine()
+def engine_for(
+    settings: Settings, model: Model, learn: bool, features: tuple[str, ...] = ()
+) -> Engine:
+    config = replace(settings.engine(), features=features)
     return LearningEngine(config, model, settings.sample_size) if learn else Engine(config, model)
 
 
 def outputs(
-    engine: Engine, log: EventLog, complete: bool, rejections: list[Rejection]
+    engine: Engine,
+    log: EventLog,
+    complete: bool,
+    rejections: list[Rejection],
+    now: float | None = None,
 ) -> Iterator[Results]:
-    """Yield each batch's results. The first events that are refused are added to `rejections`."""
+    """Yield each batch's results. The first events that are refused are added to `rejections`.
+
+    The log was watched until `now`, or else until its last event. Later events are left out.
+    """
     done, later = 0, LaterStages(engine.config)
     with progress_bar("Replaying", len(log)) as show:
-        for count, output in _steps(engine, log, complete):
+        for count, output in _steps(engine, log, complete, now):
             for refused in output.rejected[: LISTED - len(rejections)]:
                 rejections.append(log.report.locate(refused.position, refused.cause))
             if rejections and log.report.strict:
@@ -33,12 +44,18 @@ def outputs(
             show(done := done + count)
 
 
-def _steps(engine: Engine, log: EventLog, complete: bool) -> Iterator[tuple[int, Output]]:
+def _steps(
+    engine: Engine, log: EventLog, complete: bool, now: float | None
+) -> Iterator[tuple[int, Output]]:
     for events in log.batches():
+        if now is not None and events.time[-1] > now:
+            seen = select(events, slice(events.time.searchsorted(now, "right")))
+            yield len(seen), engine.process(seen)
+            break
         yield len(events), engine.process(events)
     unfinished = True
     while unfinished:
-        output = engine.end(complete=complete, most=50_000)
+        output = engine.end(now, complete, most=50_000)
         unfinished = output.unfinished
         yield 0, output
 

@@ -13,6 +13,7 @@ from pipeline.errors import UserError
 from pipeline.forecasting.learning.lessons import Lesson, as_one, learn_each
 from pipeline.forecasting.learning.sample import Samples
 from pipeline.forecasting.models.model_file import named, untrained
+from pipeline.jobs.own_features import doubts
 from pipeline.jobs.replay import account, outputs
 from pipeline.settings.declared import Settings
 from pipeline.settings.engine_config import EngineConfig
@@ -22,10 +23,19 @@ from pipeline.stages.cascades.moments import FEWEST_CASCADES, with_training_ages
 Tell = Callable[[str], None]
 
 
-def train(log: EventLog, settings: Settings, complete: bool, tell: Tell) -> Lesson:
+def train(
+    log: EventLog,
+    settings: Settings,
+    complete: bool,
+    tell: Tell,
+    features: tuple[str, ...] = (),
+    warn: Tell | None = None,
+) -> Lesson:
     """Return one model of all the log's streams, with the figures of the largest one's lesson."""
-    config = settings.engine()
+    config = replace(settings.engine(), features=features)
     streams = moments_of(log, config, complete, settings.sample_size, tell)
+    for doubt in doubts(streams, features).values():
+        (warn or tell)(doubt)
     with progress_bar("Training", None):
         lessons = learn_each(streams, config)
     if lessons:
@@ -34,7 +44,7 @@ def train(log: EventLog, settings: Settings, complete: bool, tell: Tell) -> Less
         largest = max(lessons.values(), key=lambda one: one.model.cascades)
         closed = sum(one.closed for one in lessons.values())
         return largest._replace(model=as_one(lessons, config), closed=closed)
-    if not complete or not (count := _cascades(streams)):
+    if features or not complete or not (count := _cascades(streams)):
         raise UserError(
             f"fewer than {FEWEST_CASCADES} cascades reached {config.min_events} events "
             "(--min-events), were seen whole, and were followed for some time; give a longer "

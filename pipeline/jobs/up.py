@@ -34,7 +34,7 @@ def run_up(settings: Settings, source: SourceRequest, port: int | None, with_wor
     places = local_places(settings)
     check_sqlite()
     source.check_platforms(settings)
-    load_model(settings.model, settings.engine())
+    source = source.with_features(load_model(settings.model, settings.engine()).feature_names)
     settings = with_starter_rule(settings)
     receivers = receivers_of(settings) if any(getattr(settings, kind) for kind in KINDS) else []
     check_addresses(settings, [one.name for one in receivers])

@@ -109,7 +109,7 @@ def join(parts: Sequence[Events]) -> Events:
     ]
     columns = {
         name: np.concatenate([part.numbers(name) for part in parts])
-        if EVENT_FIELDS[name].kind < Kind.ID
+        if name not in EVENT_FIELDS or EVENT_FIELDS[name].kind < Kind.ID
         else Strings.joined([part.strings(name) for part in parts])
         for name in dict.fromkeys(name for part in parts for name in part.columns)
     }

@@ -16,7 +16,8 @@ def events_table(events: Events) -> pa.Table:
             columns[name] = pa.array(column, from_pandas=True)
         elif column is not None and (name not in WORDS or column.known.any()):
             columns[name] = _as_arrow(column.packed())
-    return pa.table(columns)
+    own = {name: pa.array(column, from_pandas=True) for name, column in events.features.items()}
+    return pa.table(columns | own)
 
 
 def _as_arrow(packed: Strings) -> pa.StringArray:

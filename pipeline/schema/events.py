@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pipeline.schema.event_fields import (
     WORDS,
 )
+from pipeline.schema.own_features import PREFIX
 from pipeline.schema.strings import Strings
 
 Numbers = NDArray[np.float64]
@@ -64,6 +65,12 @@ class Events:
     def polls(self) -> NDArray[np.bool_]:
         """Which rows are polls: totals as seen at their time, which are no events themselves."""
         return ~np.isnan(self.numbers("count")) | (self.numbers("reactions_only") == 1)
+
+    @property
+    def features(self) -> dict[str, Numbers]:
+        """The columns of the user's own features, by the names that the user gave them."""
+        own = (name for name in self.optional if name.startswith(PREFIX))
+        return {name.removeprefix(PREFIX): self.numbers(name) for name in own}
 
     def numbers(self, name: str) -> Numbers:
         """Return a field of numbers, which is all NaN if no event has it."""

@@ -40,6 +40,7 @@ class Particulars(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     platform: str | None = None
     polled_at: float | None = None
     reactions: Reactions | None = None
+    features: dict[str, float] | None = None
 
 
 Particular = tuple[str, Particulars] | None

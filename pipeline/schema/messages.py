@@ -16,6 +16,7 @@ from pipeline.schema import limits
 from pipeline.schema.batches import as_columns, as_rows
 from pipeline.schema.event_fields import EVENT_FIELDS, WORDS, Event, Field, Kind, fields_of
 from pipeline.schema.events import Events
+from pipeline.schema.feature_messages import spell_features
 from pipeline.schema.limits import quote
 from pipeline.schema.posts import limited
 from pipeline.schema.source_reports import SourceReport
@@ -120,7 +121,8 @@ def decode_messages(
 
 def encode_events(events: Events, keep_text: bool = True) -> list[bytes]:
     """Return one message for each event, in order. Unknown values are left out."""
-    return list(map(_encode, as_rows(events if keep_text else events.without_words())))
+    rows = as_rows(events if keep_text else events.without_words())
+    return spell_features(list(map(_encode, rows)), events)
 
 
 def encode_control(control: Control) -> bytes:

@@ -27,6 +27,8 @@ FLAGS = {
     "Nothing was forecast: the sizes are 1, and the other numbers are 0 or left out",
     "stale": "The post is [polled](counts.md), and its count was last seen before half of its "
     "present age. It may since have grown unseen",
+    "feature-missing": "No event of this cascade has yet given a value for one of the model's "
+    "[own features](learning.md#your-own-features), so the forecast does without it",
 }
 """Each flag that a prediction may carry, with its meaning."""
 
@@ -119,6 +121,10 @@ class Prediction(msgspec.Struct, gc=False, omit_defaults=True):
     reactions: Annotated[
         Reactions | None,
         _means("The `likes`, `replies`, `quotes` and `views` that polls had given, if any"),
+    ] = None
+    features: Annotated[
+        dict[str, float] | None,
+        _means("The values of [your own features](learning.md#your-own-features) at that moment"),
     ] = None
 
 

@@ -308,7 +308,8 @@ class Settings:
                 f"the checkpoint {name_duration(ages[-1])} is not before the horizon "
                 f"({name_duration(self.horizon)}); drop it, or raise --horizon"
             )
-        values: Any = {field.name: getattr(self, field.name) for field in fields(EngineConfig)}
+        names = (field.name for field in fields(EngineConfig) if field.name != "features")
+        values: Any = {name: getattr(self, name) for name in names}
         try:
             check_rules(self.alerts, watchlists := dict(self.watchlists))
         except ValueError as error:

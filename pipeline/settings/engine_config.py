@@ -25,4 +25,6 @@ class EngineConfig:
     alerts: tuple[Rule, ...] = field(default=parse_rules(DEFAULT_RULES), compare=False)
     watchlists: dict[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
     platforms: tuple[str, ...] = field(default=PLATFORMS, compare=False)
+    features: tuple[str, ...] = field(default=(), compare=False)
+    """The user's own features that are kept. A model that has some brings its own."""
     keep_text: bool = field(default=True, compare=False)

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
+import hawkes_core as hc
 import hawkes_stream as hs
 from tests.forecasting.learning.streams import examples, write_csv
 
@@ -50,11 +51,59 @@ def test_each_kind_of_table_and_of_time_gives_the_same_records_in_its_own_kind(l
     assert hs.forecast(hs.read(log)).equals(hs.forecast(log))
 
 
-def test_latest_gives_each_cascades_newest_forecast(log):
-    everything = hs.forecast(log).to_pandas().query("kind != 'alert'")
-    latest = hs.forecast(log, latest=True).to_pandas().set_index("cascade_id")
-    assert latest.time.to_dict() == everything.groupby("cascade_id").time.max().to_dict()
+def test_latest_gives_each_open_cascades_forecast_as_of_the_last_event(log):
+    frame = pd.read_csv(log)
+    frame = frame[frame.time <= frame.time.median()]
+    latest = hs.forecast(frame, latest=True).set_index("cascade_id")
+    sizes = frame.groupby("cascade_id").size()
+    assert latest.observed.to_dict() == sizes[sizes >= 5].to_dict()
+    assert set(latest.time) == {frame.time.max()}
     assert latest.final_size.is_monotonic_decreasing
+    cut = hs.forecast(pd.read_csv(log), latest=True, now=frame.time.max())
+    pd.testing.assert_frame_equal(cut.set_index("cascade_id"), latest)
+
+
+def test_latest_has_the_last_poll_though_that_brought_no_record():
+    polls = {"cascade_id": ["a"] * 3, "root_time": [0] * 3, "time": [900, 4000, 4010]}
+    polls["count"] = [50, 100, 101]
+    assert hs.forecast(polls)["observed"].to_pylist()[-1] == 100
+    for now, time in ((None, 4010), (5000, 5000)):
+        [row] = hs.forecast(polls, latest=True, now=now).to_pylist()
+        assert (row["observed"], row["time"], row["polled_at"]) == (101, time, 4010)
+
+
+@pytest.mark.parametrize("now", [None, 600, 777.7])
+def test_bare_times_uncorrected_have_the_sizes_of_the_library(now):
+    one = max(examples(1, 500), key=lambda example: example.size)
+    times, followers = 0.1 + one.ages, one.followers.round()
+    fit = hc.fit(times, followers, observe=now)
+    until = None if now is None else timedelta(seconds=now)
+    plain, usual = (
+        hs.forecast(times, followers, now=until, corrected=on).to_pylist()[-1]
+        for on in (False, True)
+    )
+    assert (plain["observed"], plain["final_size"]) == (fit.observed, fit.final_size)
+    assert (plain["final_size_low"], plain["final_size_high"]) == fit.final_size_interval
+    assert usual["n_star"] == plain["n_star"] == pytest.approx(fit.n_star, rel=1e-4)
+    assert (plain["model"], usual["model"]) == ("uncorrected", "untrained")
+
+
+def test_bare_times_and_now_take_any_form():
+    ages = np.array([0, 5, 9, 30, 31, 80, 200, 900])
+    dates = pd.Series(pd.Timestamp("2024-03-01", tz="UTC") + pd.to_timedelta(ages, unit="s"))
+    found = [
+        hs.forecast(times, now=now, latest=True)
+        for times, now in (
+            (ages.tolist(), 420),
+            (ages[::-1], "7m"),
+            (dates, dates[0] + timedelta(minutes=7)),
+            (list(map(str, dates)), "2024-03-01 01:07+01:00"),
+            (pl.Series(1709251200000 + 1000 * ages), 1709251620000),
+        )
+    ]
+    assert [type(one) for one in found[1:]] == [pa.Table, pd.DataFrame, pa.Table, pl.DataFrame]
+    rows = [pa.table(one).select(["age", "observed", "n_star"]).to_pylist() for one in found]
+    assert rows == [[{"age": 420, "observed": 7, "n_star": rows[0][0]["n_star"]}]] * 5
 
 
 def test_durations_and_rules_take_any_form(log):
@@ -127,6 +176,12 @@ def test_a_bad_cell_is_named_by_its_column_and_row(change, column, row):
     ("events", "options", "kind", "said"),
     [
         ({"when": [1]}, {}, hs.InputError, 'columns={"time": "NAME"}'),
+        ([1, 2, 3], {}, hs.InputError, "needs 5 events within the horizon, and there are 3"),
+        ([1, None, 3], {}, hs.InputError, "row 1: time is missing"),
+        ([1, 2], {"followers": [1]}, hs.InputError, "one count for each of the 2 times"),
+        ([7, 8], {"now": 6}, hs.SettingError, "before the first event"),
+        ([7, 8], {"now": "soon"}, hs.SettingError, "now must be a time"),
+        ([7, 8], {"now": 9, "complete": True}, hs.SettingError, "give now or complete"),
         (7, {}, hs.InputError, "not int"),
         ("absent.csv", {}, hs.InputError, "cannot read absent.csv"),
         ({"time": [1]}, {"horizn": 5}, hs.SettingError, "did you mean 'horizon'"),

@@ -56,6 +56,8 @@ def _as_text(result: Fit, age: float, model: str) -> str:
     rows = {
         "Observed": f"{counted(result.observed, 'event')} in {name_duration(age)}",
         "Final size": size if math.isfinite(result.final_size) else "",
+        "": "This is the fit alone. `hawkes replay` corrects it by a model of real cascades."
+        * math.isfinite(result.final_size),
         "n*": ranged(result.n_star, result.n_star_interval, ".3f"),
         "A1": f"{result.a1:,.2f}",
         "Model": model,

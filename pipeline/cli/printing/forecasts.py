@@ -11,6 +11,7 @@ from pipeline.connectors.files.options import ReadOptions
 from pipeline.connectors.files.report import Rejection, counted
 from pipeline.forecasting.models.model_file import load_model
 from pipeline.jobs.exports import Write, exporting, json_lines
+from pipeline.jobs.own_features import reading_for
 from pipeline.jobs.replay import account, engine_for, outputs
 from pipeline.runtime.in_process import Results
 from pipeline.settings.declared import Settings
@@ -25,9 +26,10 @@ def run_replay(
     learn: bool,
 ) -> None:
     """Forecasts and alerts go to `path` or standard output, and the account to standard error."""
-    config = settings.engine()
-    engine = engine_for(settings, load_model(settings.model, config), learn)
-    to_file = path not in (None, "-")
+    model = load_model(settings.model, settings.engine())
+    options = reading_for(model, options, learn)
+    engine = engine_for(settings, model, learn, options.features)
+    config, to_file = engine.config, path not in (None, "-")
     target = (
         exporting(path, paths, config)
         if path and to_file

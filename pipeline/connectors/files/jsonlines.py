@@ -22,6 +22,7 @@ from pipeline.errors import UserError
 from pipeline.schema import limits
 from pipeline.schema.batches import as_columns, join
 from pipeline.schema.events import Events
+from pipeline.schema.feature_messages import with_features
 from pipeline.schema.messages import NOT_UTF8, BadMessage, decode_messages
 
 _SAMPLE = 1000  # Objects that show a file's names.
@@ -65,7 +66,10 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
         batches = []
         for item in decode_messages(pieces.texts, pieces.lines, per_second):
             if isinstance(item, Events):
-                batches.append(item)
+                featured, flaws = with_features(item, source.options.features)
+                batches.append(featured)
+                for row, cause in flaws.items():
+                    source.report.flaw(source.origin + int(item.position[row]), cause)
             elif isinstance(item, BadMessage):
                 pieces.unread.append((item.position, _cause(item, source)))
             else:
@@ -135,7 +139,8 @@ def _renaming(header: TableHeader, sample: list[dict[str, Any]], source: Source)
     if usual and all(map(_NUMBER_OR_ISO.match, dates)):
         return None
     order = source.options.date_order or next(filter(None, map(date_order, dates)), None)
-    return Renaming(names, order, None if names.get("cascade_id") else source.sole_cascade)
+    sole = None if names.get("cascade_id") else source.sole_cascade
+    return Renaming(names, order, sole, source.options.features)
 
 
 def _rename(pieces: Pieces, renaming: Renaming, source: Source) -> None:

@@ -191,6 +191,7 @@ def _read_all(files: list[Input], options: ReadOptions, report: Report) -> Itera
             f"{report.events:,} read, so any forecast would mislead; to go on, give --lenient"
         )
         raise UserError("\n  ".join([verdict, *listing(report.rejections[:5], report.rejected)]))
+    report.features.require(options.features)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pipeline.connectors.files.table.dates import as_zone
 from pipeline.errors import UserError
 from pipeline.schema.durations import parse_duration
 from pipeline.schema.event_fields import EVENT_FIELDS, WORDS, Kind
+from pipeline.schema.own_features import feature_names
 from pipeline.schema.streams import PLATFORMS
 
 FIELDS = (
@@ -55,6 +56,8 @@ class ReadOptions:
     """The platform whose name starts the ids: one for all the paths, or one for each."""
     platforms: tuple[str, ...] = PLATFORMS
     """The setting of this name, which is no flag for reading: the platforms that are kept apart."""
+    features: tuple[str, ...] = ()
+    """These columns of numbers are read as the user's own features."""
 
     def under(self, platforms: tuple[str, ...]) -> "ReadOptions":
         """Return these options for a run that keeps these platforms apart."""
@@ -131,6 +134,7 @@ PARSERS: dict[str, Callable[[Any], Any]] = {
     "zone": _zone,
     "step": _step,
     "platform": _platform,
+    "features": feature_names,
     "verbatim_ids": bool,
     "strict": bool,
     "lenient": bool,

@@ -1,7 +1,7 @@
 """Flat JSON objects that have other names for an event's fields, or dates in another spelling."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -21,12 +21,16 @@ class Renaming:
     """Rewrites an object as a message of the events topic, to be checked as any other."""
 
     def __init__(
-        self, names: Mapping[str, str], date_order: str | None, sole_cascade: str | None = None
+        self,
+        names: Mapping[str, str],
+        date_order: str | None,
+        sole_cascade: str | None = None,
+        features: Sequence[str] = (),
     ) -> None:
         """`names` has the key for each field that differs, and "" for one to leave out."""
         own = {name: name for name in (*FIELDS, *_OTHER_KEYS) if name not in names.values()}
         self._names = {field: name for field, name in (own | dict(names)).items() if name}
-        self._date_order = date_order
+        self._date_order, self._features = date_order, features
         self._start = {} if sole_cascade is None else {"cascade_id": sole_cascade}
 
     def __call__(self, text: bytes) -> bytes:
@@ -41,6 +45,7 @@ class Renaming:
         for field, name in self._names.items():
             if name in found:
                 event[field] = self._iso(found[name]) if field.endswith("time") else found[name]
+        event |= {name: found[name] for name in self._features if name in found}
         message = msgspec.json.encode(event)
         # The decoder must still see a lone surrogate, which it refuses in an id.
         return message if whole == text else _REPLACED.sub(lambda m: m[1] or rb"\udfff", message)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from pipeline.connectors.files.features import FeatureAccount
 from pipeline.connectors.files.headless import RejectedOriginals
 from pipeline.connectors.files.rebuilding import Rebuilt
 from pipeline.connectors.files.threads import Threads
@@ -64,6 +65,7 @@ class Report:
     first_chat: str | None = None
     """The chat whose rows' ids stay as they are, or "" if the log began with several."""
     headless: RejectedOriginals = field(default_factory=RejectedOriginals, compare=False)
+    features: FeatureAccount = field(default_factory=FeatureAccount, compare=False)
     first_polls: dict[str, float] = field(default_factory=dict)
     """When each post was first polled, if its file does not say when it was made."""
     deleted: set[str] = field(default_factory=set)

@@ -94,6 +94,7 @@ class Source:
             self.report.headless.note(timed, sorted(faults), self.origin)
         self.report.events += len(valid)
         self.report.polls += polls
+        self.report.features.note(valid)
         return replace(valid, position=valid.position + self.origin)
 
     def _too_long(self, events: Events) -> limits.Faults:

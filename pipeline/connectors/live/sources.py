@@ -7,12 +7,13 @@ import os
 import re
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Protocol
 
 from pipeline.connectors.files.options import ReadOptions
 from pipeline.errors import UserError
+from pipeline.schema.own_features import listed
 from pipeline.settings.declared import Settings
 
 if TYPE_CHECKING:
@@ -175,6 +176,16 @@ class SourceRequest:
         for kind, arguments in self.live_kinds().items():
             if kind.polled:
                 resolve_name(kind.implementation).named(arguments, settings, time.time)
+
+    def with_features(self, needed: tuple[str, ...]) -> "SourceRequest":
+        """Return the request with a model's own features read, or raise if it cannot give them."""
+        if needed and self.platforms():
+            raise UserError(
+                f"the model needs the features {listed(needed)}, which {self.platform_names} does "
+                "not give; use a model that was trained without --features"
+            )
+        features = tuple(dict.fromkeys((*needed, *self.reading.features)))
+        return replace(self, reading=replace(self.reading, features=features))
 
     def open_live(self, settings: Settings) -> LiveSource | None:
         """Return the one source that runs all the live ones, or None if there are only logs."""

@@ -55,6 +55,7 @@ const FLAGS = {
   partial: "Only part of this cascade was seen. The forecast is of that part.",
   "original-rebuilt": "The original post was not seen, and is inferred from its reposts.",
   stale: "The count was last seen before half of this age, so it may have grown unseen.",
+  "feature-missing": "The events gave no value for one of the model's own features.",
   "one-account": "One account made many of these events, so the forecast raises no alert.",
 };
 const flagsOf = ({ flags, one_account, polled_at }) => [

@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     folds: int = 5
     in_order: bool = False
     without_hawkes: bool = False
+    features: tuple[str, ...] = ()
 
 
 @dataclass(slots=True)

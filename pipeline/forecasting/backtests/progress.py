@@ -48,11 +48,16 @@ def reliability(chances: Sequence[tuple[str, int, float]], truth: Truth) -> list
     return bands
 
 
+def early_age(checkpoints: Sequence[Prediction]) -> float:
+    """Return the age up to which a forecast is early: an hour, or else the first checkpoint."""
+    return max(_EARLY, min((one.age for one in checkpoints), default=0.0))
+
+
 def by_hour(
     ours: Sequence[Prediction], untrained: Sequence[Prediction], truth: Truth, began: float
 ) -> list[Period]:
     """Score the checkpoints of the first hour, or else the earliest, by the stream's hours."""
-    early = max(_EARLY, min((one.age for one in ours), default=0.0))
+    early = early_age(ours)
     plain = {(one.cascade_id, one.age): one.final_size for one in untrained}
     rows = [
         (r.time, r.final_size, other, r.final_size_low, r.final_size_high, truth[r.cascade_id].size)

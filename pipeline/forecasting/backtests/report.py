@@ -5,6 +5,7 @@ import msgspec
 from pipeline.forecasting.backtests.alerts import RuleScore
 from pipeline.forecasting.backtests.progress import Band, Period
 from pipeline.forecasting.backtests.scores import Checkpoint
+from pipeline.forecasting.backtests.worth import Worth
 
 OURS = "learned"
 
@@ -17,3 +18,4 @@ class BacktestReport(msgspec.Struct):
     alerts: list[RuleScore]
     reliability: list[Band]
     by_hour: list[Period]
+    features: list[Worth] = []

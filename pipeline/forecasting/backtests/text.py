@@ -1,6 +1,7 @@
 """A backtest's figures as plain tables."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 
 from pipeline.connectors.files.report import counted
@@ -8,12 +9,17 @@ from pipeline.forecasting.backtests.alerts import RuleScore
 from pipeline.forecasting.backtests.progress import Band, Period
 from pipeline.forecasting.backtests.report import BacktestReport
 from pipeline.forecasting.backtests.scores import Checkpoint
+from pipeline.forecasting.backtests.worth import Worth
 from pipeline.schema.durations import name_duration
 
 _LEGEND = (
     "Log is the mean of |log(forecast / size)|: 0.1 is about 10% off, and 0.7 a factor of two.\n"
     "Median and Mean are of |forecast − size| / size. A failure counts in the median alone.\n"
     "Covered and Width are the 80% interval's."
+)
+_WORTH_LEGEND = (
+    "With and Without are the Log errors in a cascade's first hour. Gain is their difference, and\n"
+    "From and To are its 95% interval. Two features that say the same each gain little."
 )
 _ALERTS_LEGEND = (
     "An alert is too late if the size was reached before it could go out. Came true is of the\n"
@@ -26,7 +32,20 @@ def as_text(report: BacktestReport) -> str:
     parts = (*map(_checkpoint, report.checkpoints), _LEGEND, _by_hour(report.by_hour))
     rest = (_reliability(report.reliability), *map(_rule, report.alerts))
     legend = _ALERTS_LEGEND if report.alerts else ""
-    return "\n\n".join(filter(None, [title, *parts, *rest, legend]))
+    return "\n\n".join(filter(None, [title, *parts, *rest, legend, _worth(report.features)]))
+
+
+def _worth(features: Sequence[Worth]) -> str:
+    if not features:
+        return ""
+    rows: list[Sequence[str]] = [("Feature", "With", "Without", "Gain", "From", "To", "Verdict")]
+    for one in features:
+        figures = (one.error_with, one.error_without, one.gain, one.gain_low, one.gain_high)
+        name = "all together" if "," in one.feature else one.feature
+        rows.append((f"  {name}", *map(_number, figures), one.verdict))
+    title = f"What your features are worth, on {counted(features[0].cascades, 'cascade')}"
+    warnings = (textwrap.fill(one.warning, 95) for one in features if one.warning)
+    return "\n\n".join([f"{title}\n{_table(rows)}", _WORTH_LEGEND, *warnings])
 
 
 def _by_hour(periods: Sequence[Period]) -> str:
@@ -75,7 +94,10 @@ def _rule(score: RuleScore) -> str:
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
-    return "\n".join(f"{row[0]:<25}" + "".join(f"{cell:>10}" for cell in row[1:]) for row in rows)
+    width = max(25, *(len(row[0]) for row in rows))
+    return "\n".join(
+        f"{row[0]:<{width}}" + "".join(f"{cell:>10}" for cell in row[1:]) for row in rows
+    )
 
 
 def _number(value: float | None) -> str:

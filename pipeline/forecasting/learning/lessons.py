@@ -14,7 +14,9 @@ from pipeline.forecasting.models.correction import ABOVE, BELOW, CENTRE, OUTPUTS
 from pipeline.forecasting.models.count_features import FIT_GROWTH, FROM_THE_FIT
 from pipeline.forecasting.models.model import Model
 from pipeline.forecasting.models.model_file import named, untrained, with_model
+from pipeline.forecasting.models.own_columns import scaled, with_own
 from pipeline.forecasting.models.surfaces import Surface
+from pipeline.schema.own_features import PREFIX
 from pipeline.schema.streams import EVENTS
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.moments import FEWEST_CASCADES
@@ -58,10 +60,13 @@ def learn(
         start, freedom[list(FROM_THE_FIT)] = plain_start(start.surface, FIT_GROWTH, -1.0), 0.0
     elif not hawkes_features:
         start, freedom[list(f.FROM_THE_FIT)] = plain_start(start.surface, f.LOG_COUNT), 0.0
+    values = {name: known.moments[PREFIX + name] for name in config.features}
+    own = tuple(map(scaled, values, values.values()))
+    x = with_own(known.moments["x"], own, values)
     # One thread: the result then does not depend on the cores, and a worker keeps its own.
     with threadpool_limits(1):
-        fitted = fit_correction(known, start, freedom, effort, np.ones(len(known)))
-    priors = (current or model).priors
+        fitted = fit_correction(known, start, freedom, effort, np.ones(len(known)), x)
+    priors, model = (current or model).priors, model._replace(own=own)
     model = named(model._replace(priors=priors, cascades=known.cascades, layer=fitted.correction))
     closed = len(np.unique(known.cascade[known.latest < 0]))
     return Lesson(model, fitted.loss, fitted.start_loss, closed, _reach(known, config.horizon))

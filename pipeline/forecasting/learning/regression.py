@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from hawkes_core.internal import Floats
-from pipeline.forecasting.learning.basis import LEVEL, Basis, dot, gram
+from pipeline.forecasting.learning.basis import Basis, dot, gram
 from pipeline.forecasting.learning.calibration import calibrated
 from pipeline.forecasting.learning.outcomes import Outcomes
 from pipeline.forecasting.models.correction import (
@@ -53,10 +53,18 @@ class FittedCorrection(NamedTuple):
 
 
 def fit_correction(
-    known: Outcomes, start: Correction, freedom: Floats, effort: Effort, weights: Floats
+    known: Outcomes,
+    start: Correction,
+    freedom: Floats,
+    effort: Effort,
+    weights: Floats,
+    x: Floats | None = None,
 ) -> FittedCorrection:
-    """Fit a correction to outcomes with these `weights`, believing `start` beforehand."""
-    basis = Basis(known.moments["x"], start.surface, freedom, effort.bumps)
+    """Fit a correction to outcomes with these `weights`, believing `start` beforehand.
+
+    `x` has the moments' features, if there are more than the usual ones.
+    """
+    basis = Basis(known.moments["x"] if x is None else x, start.surface, freedom, effort.bumps)
     fit = _Regression(known, basis, weights)
     for done in range(1, effort.rounds + 1):
         fit.draw_outcomes()
@@ -135,7 +143,7 @@ class _Regression:
         """Set the penalty by MacKay's rule, so a stream far from the start may move further."""
         inverse = np.linalg.inv(self._grams.sum(0) + np.diag(self._penalty))
         resolved = 1 - self._penalty * np.diag(inverse)
-        is_level = np.arange(len(resolved)) == LEVEL
+        is_level = np.arange(len(resolved)) == self.basis.level
         for group in (is_level, ~is_level):
             squares = (self.coefficients[CENTRE, group] ** 2).sum()
             ratio = (resolved[group].sum() + _BELIEF) / (squares + _BELIEF)
@@ -177,14 +185,15 @@ class _Regression:
         shares /= np.maximum(came.sum(1), 1)
         weights = self.weights * known.maturity * came.mean(1) * (known.part_share < 1)
         odds = log_odds(known.part_share).clip(-8, 8)
-        design = np.column_stack([self.design[:, : LEVEL + 1], 0.2 * odds.astype(np.float32)])
+        linear = self.basis.level + 1
+        design = np.column_stack([self.design[:, :linear], 0.2 * odds.astype(np.float32)])
         first = self.basis.offsets[: len(known), PACE] + slope * odds
         found, ridge = np.zeros(design.shape[1]), np.eye(design.shape[1])
         curvature = gram(design, 0.2 * weights) + ridge
         for _ in range(6):
             misses = weights * (shares - expit(first + dot(design, found)))
             found += np.linalg.solve(curvature, dot(design.T, misses) - found)
-        self.coefficients[PACE, : LEVEL + 1] = found[:-1]
+        self.coefficients[PACE, :linear] = found[:-1]
         return max(slope + 0.2 * float(found[-1]), 0.1)
 
     def scores(self, centres: Floats) -> Floats:

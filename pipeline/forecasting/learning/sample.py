@@ -18,6 +18,8 @@ class Sample:
         self._parts = [NO_MOMENTS]
 
     def add(self, moments: np.ndarray) -> None:
+        if not self.added:  # The first moments show whether there are own features.
+            self._parts = [moments[:0]]
         self._parts.append(moments)
         self.rows, self.added = self.rows + len(moments), self.added + len(moments)
         if self.rows > 2 * len(self._parts[0]) + 20 * self.size:

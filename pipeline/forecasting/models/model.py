@@ -10,6 +10,7 @@ from pipeline.forecasting.models.correction import MOST_LOG_REST, Correction
 from pipeline.forecasting.models.count_features import count_features, fit_centres
 from pipeline.forecasting.models.features import features, within_horizon
 from pipeline.forecasting.models.first_format import Layer
+from pipeline.forecasting.models.own_columns import OwnFeature, with_own
 
 UNTRAINED = "untrained"
 _HALF_TRUSTED = 50  # Cascades.
@@ -22,6 +23,8 @@ class Forecast(NamedTuple):
     """[row, span] holds the share of the events to come that fall within each span ahead."""
     x: Floats | None = None
     """These are the features, if the model worked them out."""
+    lacking: np.ndarray | np.bool_ | bool = False
+    """Each row says whether one of the model's own features was unknown."""
 
 
 class Model(NamedTuple):
@@ -38,11 +41,13 @@ class Model(NamedTuple):
     """The main stream's model holds those of the other streams. See `model_file.model_for`."""
     lends: bool = True
     """Whether a platform with no model of its own uses that of the ids that name no platform."""
+    own: tuple[OwnFeature, ...] = ()
+    """These are the user's own features. Each stream's model lists the same."""
 
     @property
     def version(self) -> int:
         """Return the version of the format in which the model is stored."""
-        if self.others or self.polled:
+        if self.others or self.polled or self.own:
             return 3
         return 2 if isinstance(self.layer, Correction) else 1
 
@@ -50,6 +55,12 @@ class Model(NamedTuple):
     def all_cascades(self) -> int:
         """Return how many cascades it and its others were trained on."""
         return self.cascades + sum(one.cascades for one in self.others.values())
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """Return the names of the own features that it or its others need."""
+        models = (self, *self.others.values())
+        return tuple(dict.fromkeys(feature.name for one in models for feature in one.own))
 
     @property
     def trust(self) -> float:
@@ -63,20 +74,23 @@ class Model(NamedTuple):
             return count_features(readings, times, self.horizon)
         return features(readings, times, KERNELS[self.kernel], self.horizon)
 
-    def forecast(self, readings: np.ndarray, times: Floats, ahead: Floats) -> Forecast:
-        """Forecast the events to come from readings made under this model's priors."""
+    def forecast(
+        self, readings: np.ndarray, times: Floats, ahead: Floats, values: Mapping[str, Floats]
+    ) -> Forecast:
+        """Forecast from readings made under this model's priors, and own features' `values`."""
         kernel, layer, x = KERNELS[self.kernel], self.layer, None
         shares = share_ahead(readings["age"], readings["theta"], kernel, self.horizon, ahead)
         if isinstance(layer, Correction):
             x = self.features(readings, times)
             offsets = centre_offsets(x, readings["age"], self.horizon, self.polled)
-            quantiles, shares = layer.forecast(x, offsets, shares)
+            quantiles, shares = layer.forecast(with_own(x, self.own, values), offsets, shares)
         elif layer is None:
             quantiles = log_quantiles(*remaining_rate(readings, kernel, self.horizon))
         else:
             rest, sd = remaining_rate(readings, kernel, self.horizon)
             quantiles, shares = layer.forecast(readings, times, rest, sd, shares)
-        return Forecast(np.minimum(quantiles, MOST_LOG_REST), shares, x)
+        lacking = np.isnan([values[one.name] for one in self.own if len(one.values)]).any(axis=0)
+        return Forecast(np.minimum(quantiles, MOST_LOG_REST), shares, x, lacking)
 
 
 def centre_offsets(x: Floats, ages: Floats, horizon: float, polled: bool) -> Floats:

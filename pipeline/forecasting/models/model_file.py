@@ -15,13 +15,15 @@ from pipeline.forecasting.models.correction import OUTPUTS, Correction
 from pipeline.forecasting.models.features import BASIC, FEATURES
 from pipeline.forecasting.models.first_format import SPLITS, SPREAD_INPUTS, Layer, Trees
 from pipeline.forecasting.models.model import UNTRAINED, Model
+from pipeline.forecasting.models.own_columns import COLUMNS, OwnFeature
 from pipeline.forecasting.models.surfaces import Surface
 from pipeline.schema.durations import name_duration
 from pipeline.schema.streams import EVENTS, POLLS, is_polled, stream_name
 from pipeline.settings.engine_config import EngineConfig
 
 MODEL_VERSION = 3
-"""Version 1 had another kind of layer. Version 2 is still written for a model of events alone."""
+"""Version 1 had another kind of layer. Version 2 is still written for a model of events alone,
+with no own features."""
 _FORMAT = "hawkes-stream model"
 _MOST_BYTES = 64 * 2**20  # A hundred times a model's size.
 
@@ -31,6 +33,11 @@ def untrained(config: EngineConfig, stream: str = EVENTS) -> Model:
     priors = default_priors(KERNELS[config.kernel])
     layer = _shipped(f"{config.kernel} {POLLS}" if (polled := is_polled(stream)) else config.kernel)
     return Model(UNTRAINED, config.kernel, config.horizon, priors, 0, layer, polled)
+
+
+def uncorrected(config: EngineConfig) -> Model:
+    """Return the model that leaves the Hawkes fit's forecast of events as `hawkes_core` has it."""
+    return untrained(config)._replace(name="uncorrected", layer=None)
 
 
 def model_for(models: Model, stream: str, config: EngineConfig) -> Model:
@@ -71,10 +78,12 @@ def _renamed(model: Model, name: str) -> Model:
 
 def _stored(model: Model) -> dict[str, Any]:
     fields: dict[str, Any] = plain(model._replace(others={}))
-    del fields["polled"], fields["others"], fields["lends"]
+    del fields["polled"], fields["others"], fields["lends"], fields["own"]
     if model.version >= 3:
         others = {stream: _stored(one) for stream, one in model.others.items()}
         fields |= {"polled": model.polled, "others": others}
+    if model.own:
+        fields["own"] = list(map(plain, model.own))
     return fields
 
 
@@ -151,19 +160,25 @@ def _model(stored: Any, version: int) -> Model:
     priors = Priors(*(float(stored["priors"][name]) for name in Priors._fields))
     if min(*priors[1:10:2], priors.log_mark_sd) <= 0:
         raise ValueError("a prior has no width")
-    read = _correction if version > 1 else _layer
+    features = tuple(map(_own_feature, stored.get("own", ())))
+    read = functools.partial(_correction, own=len(features)) if version > 1 else _layer
     layer = None if stored["layer"] is None else read(stored["layer"])
     kernel, horizon = str(stored["kernel"]), float(stored["horizon"])
     others = {name: _model(one, version) for name, one in dict(stored.get("others", {})).items()}
     if any(one.polled != is_polled(name) for name, one in others.items()):
         raise ValueError("a stream has another's model")
     own = int(stored["cascades"]), layer, bool(stored.get("polled")), others
-    return Model(stored["name"], kernel, horizon, priors, *own)
+    return Model(stored["name"], kernel, horizon, priors, *own, own=features)
 
 
-def _correction(stored: Any) -> Correction:
+def _own_feature(stored: Any) -> OwnFeature:
+    values, scores = _arrays(stored, ("values", "scores"), ((len(stored["values"]),),) * 2)
+    return OwnFeature(str(stored["name"]), values, scores)
+
+
+def _correction(stored: Any, own: int = 0) -> Correction:
     [knots] = _arrays(stored, ("knots",), ((2, len(LEVELS)),))
-    surface = _surface(stored["surface"], FEATURES, len(OUTPUTS))
+    surface = _surface(stored["surface"], FEATURES + COLUMNS * own, len(OUTPUTS))
     slope = float(stored["pace_slope"])
     if (np.diff(knots) < 0).any() or not slope > 0:
         raise ValueError("a value is out of range")

@@ -23,10 +23,13 @@ from pipeline.runtime.worker.sequencing import Sender
 from pipeline.runtime.worker.services import Services
 from pipeline.schema.between_stages import VERSION, StageMessage
 from pipeline.schema.events import Events
+from pipeline.schema.feature_messages import with_features
 from pipeline.schema.messages import BadMessage, Control, encode_control
+from pipeline.schema.own_features import listed
 from pipeline.schema.scanning import decode_spans
 from pipeline.schema.source_reports import after_reports
 from pipeline.stages.cascades.engine import Engine
+from pipeline.stages.cascades.forecasts import lacks_features
 from pipeline.stages.cascades.moments import Moments
 from pipeline.stages.cascades.results import Output
 from pipeline.stages.stored import Changes, State
@@ -52,7 +55,7 @@ class CascadesProcessor:
         self._services, self._number = services, number
         self._topic = topic_name(services.settings, EVENTS)
         self._surveyed, self._next_survey = self.engine.clock, -math.inf
-        self._warned_at = -math.inf
+        self._warned_at = self._warned_of_features_at = -math.inf
         self._rules: RuleSet | None = None
         self.size, self._clock = self.engine.open_cascades, self.engine.clock
 
@@ -81,7 +84,8 @@ class CascadesProcessor:
             if isinstance(item, BadMessage):
                 outcome.refuse(self._topic, batch, item.position, item.cause)
             elif isinstance(item, Events):
-                output = self._count(send_on(item, next(strays), batch, outcome), batch, outcome)
+                own = send_on(self._featured(item), next(strays), batch, outcome)
+                output = self._count(own, batch, outcome)
             elif item.after in (None, batch.end_before(item.position)):
                 output = self._obey(item, batch, outcome)
             whole.extend(output)
@@ -93,6 +97,8 @@ class CascadesProcessor:
                 break
         seconds, refits = time.perf_counter() - started, engine.refits - refits
         self._post(whole, batch, outcome)
+        if engine.config.features and any(map(lacks_features, whole.pages)):
+            self._warn_of_features("some forecasts are flagged feature-missing")
         deleted = list(map(str.encode, engine.deleted))
         sender.send((batch.start, reached), whole.announced, deleted, engine.removed)
         moments = [found for found in (*whole.moments, *self._survey()) if len(found[1])]
@@ -135,6 +141,21 @@ class CascadesProcessor:
 
     def _sender(self, outcome: Outcome) -> Sender:
         return Sender(outcome, self._number, self._services.partition_counts[EVENTS])
+
+    def _featured(self, events: Events) -> Events:
+        events, flaws = with_features(events, self.engine.config.features)
+        if flaws:
+            self._warn_of_features(f"{next(iter(flaws.values()))}, so its event counts without it")
+        return events
+
+    def _warn_of_features(self, fault: str) -> None:
+        if time.monotonic() - self._warned_of_features_at > 60:
+            self._warned_of_features_at = time.monotonic()
+            log.warning(
+                "Partition %d: %s. The model needs numbers under the keys %s in the events; "
+                "`hawkes ingest` sends those that --features names.",
+                *(self._number, fault, listed(self.engine.config.features)),
+            )
 
     def _count(self, events: Events, batch: Batch, outcome: Outcome) -> Output:
         if not len(events):

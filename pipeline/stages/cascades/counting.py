@@ -13,6 +13,7 @@ from pipeline.rules.parsing import Rule
 from pipeline.schema.batches import compact, pick
 from pipeline.schema.events import Events
 from pipeline.schema.hashing import keys_of
+from pipeline.schema.own_features import PREFIX
 from pipeline.schema.streams import EVENTS, is_polled
 from pipeline.schema.strings import Strings
 from pipeline.settings.engine_config import EngineConfig
@@ -20,12 +21,13 @@ from pipeline.stages.cascades import gaps, steps
 from pipeline.stages.cascades.cascades import Cascades
 from pipeline.stages.cascades.containers import slots
 from pipeline.stages.cascades.examples import examples
+from pipeline.stages.cascades.feature_rows import codes_of
 from pipeline.stages.cascades.forecasts import as_forecasts, without_forecast
 from pipeline.stages.cascades.moments import Moments, identities, priorities, worth_keeping
 from pipeline.stages.cascades.polled import as_witnesses, poll_keys, totals_of
 from pipeline.stages.cascades.posts.store import Posts
 from pipeline.stages.cascades.results import Output
-from pipeline.stages.cascades.state import NONE, Rules, Tables, empty_tables
+from pipeline.stages.cascades.state import NONE, RUNNING_KIND, Rules, Tables, empty_tables
 from pipeline.stages.cascades.storing.compact import POLLED
 from pipeline.stages.cascades.stream_parts import (
     StreamPart,
@@ -50,6 +52,8 @@ class Counting:
         keep_examples: bool,
         awake: int | None,
     ) -> None:
+        if model and model.feature_names:
+            config = replace(config, features=model.feature_names)
         self._config, self._track_changes = config, track_changes
         self._model, self._keep_examples = model or untrained(config), keep_examples
         self._rules = Rules(
@@ -70,6 +74,8 @@ class Counting:
         """Outputs carry the moments whose priority is above this. See `moments`."""
         self.cutoffs: Mapping[str, float] = {}
         """Each of these streams has a cutoff of its own."""
+        self.withheld: Sequence[str] = ()
+        """These own features are taken as unknown, so that a backtest can see their worth."""
         self._has_announced = False
         self.serve(config.alerts)
 
@@ -126,14 +132,16 @@ class Counting:
         ids = Strings.of(events.cascade_ids)
         own = self._cascades.find(ids)
         self._rebuild(own)
+        unknown = {PREFIX + name: np.full(len(events), np.nan) for name in self.withheld}
         batch = steps.LoopInput(
             own[events.cascade],
             np.array(events.time),
             np.array(events.followers),
             keys,
             keys_of(events.strings("author")) * self._config.keep_text,
-            *np.array([events.numbers(name) for name in steps.LoopInput._fields[5:-2]]),
+            *np.array([events.numbers(name) for name in steps.LoopInput._fields[5:-3]]),
             totals,
+            codes_of(events.having(**unknown), self._config.features),
             np.zeros(len(events), np.int8),
         )  # type: ignore[call-arg]
         start, self._head["close_until"] = 0, self._head["closed"] + 5 * most
@@ -203,11 +211,11 @@ class Counting:
         in_gap = self._mark_gaps(emitted, readings)
         hashes = slots.hashes_of(tables, emitted["slot"])
         posts = self._posts.of(*hashes, emitted["time"] - readings["age"])
-        parts = by_stream(tables, self._rules, emitted, readings, ids, config.platforms)
+        parts = by_stream(tables, self._rules, emitted, readings, ids, config)
         for part in parts:
             model, own = self.model_of(part.stream), (part.emitted, part.readings)
             ahead = np.array(config.ahead, float)
-            forecast = model.forecast(part.readings, part.emitted["time"], ahead)
+            forecast = model.forecast(part.readings, part.emitted["time"], ahead, part.features)
             named = pick(ids, part.rows), pick(posts, part.rows)
             page = as_forecasts(*own, *named, config, model, forecast, in_gap[part.rows])
             pages.append(with_particulars(page, part, self.model_of(EVENTS).name))
@@ -227,11 +235,28 @@ class Counting:
 
     def _moments(self, part: StreamPart, x: Floats | None) -> Moments:
         cutoff = self.cutoffs.get(part.stream, self.cutoff)
-        rows, moments = worth_keeping(part.emitted, part.readings, cutoff)
+        rows, moments = worth_keeping(part.emitted, part.readings, cutoff, self._config.features)
+        for name, values in part.features.items():
+            moments[PREFIX + name] = values[rows]
         if len(rows):
             own = (part.readings[rows], moments["time"])
             moments["x"] = self.model_of(part.stream).features(*own) if x is None else x[rows]
         return part.stream, moments
+
+    def _forecast_open(self, now: float) -> Output:
+        """Fit every active cascade anew, and return a running record of each as of `now`."""
+        self._cascades.wake_active(lambda own: np.ones(len(own), bool))
+        tables, output = self._tables, Output()
+        cascades = tables.cascades[: self._head["slots_used"]]
+        active = np.flatnonzero((cascades["events"] > 0) & (cascades["active"] != NONE))
+        active = active[cascades["key"][active].argsort()]
+        for first in range(0, len(active), room := len(tables.emitted)):
+            own = active[first : first + room].astype(np.int32)
+            steps.survey(tables, self._rules, self._model.priors, own, now, True)
+            self._head["emitted"], emitted = 0, tables.emitted[: len(own)]
+            emitted["kind"], emitted["first"], emitted["time"] = RUNNING_KIND, True, now
+            self._publish(emitted, tables.readings[: len(own)], output)
+        return output
 
     def _survey(self, since: float, now: float) -> list[Moments]:
         """Return moments, as of `now`, of the cascades that have aged by a step `since`."""
@@ -262,11 +287,11 @@ class Counting:
         found = list[Moments]()
         for first in range(0, len(due), room := len(tables.emitted)):
             own = due[first : first + room]
-            steps.survey(tables, self._rules, self._model.priors, own, now)
+            steps.survey(tables, self._rules, self._model.priors, own, now, False)
             self._head["emitted"] = 0
             emitted, readings = tables.emitted[: len(own)], tables.readings[: len(own)]
             self._mark_gaps(emitted, readings)
-            ids, platforms = slots.ids_of(tables, own), self._config.platforms
-            parts = by_stream(tables, self._rules, emitted, readings, ids, platforms)
+            ids = slots.ids_of(tables, own)
+            parts = by_stream(tables, self._rules, emitted, readings, ids, self._config)
             found += (self._moments(part, None) for part in parts)
         return found

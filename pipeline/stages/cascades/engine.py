@@ -167,6 +167,13 @@ class Engine(Counting):
         """Return moments, as of now, of the cascades that have aged by a step since a time."""
         return self._survey(since, self.clock) if math.isfinite(self.clock) else []
 
+    def last_forecasts(self) -> Output:
+        """After the `end` of a log, forecast each open cascade as of that end.
+
+        This refits them, so the engine's later records would differ from a worker's.
+        """
+        return self._forecast_open(self.clock) if math.isfinite(self.clock) else Output()
+
     def _release(
         self,
         numbers: list[int],
@@ -271,7 +278,7 @@ class Engine(Counting):
     @classmethod
     def warm_up(cls, config: EngineConfig, whole: bool = False) -> None:
         """Compile, or load from Numba's cache, what a short log needs, or the `whole` engine."""
-        config = replace(config, min_events=2)
+        config = replace(config, min_events=2, features=("any",) * whole)
         engine = cls(config, track_changes=whole, awake=0 if whole else None)
         names = "abbz" + "c" * 2 * SMALL  # Quiet, active, left asleep, and large.
         events = [

@@ -42,7 +42,7 @@ def as_forecasts(
     in_gap: np.ndarray,
 ) -> Forecasts:
     """Return a prediction for each emitted row. This is the one place that computes its fields."""
-    quantiles, shares, _ = forecast
+    quantiles, shares = forecast.quantiles, forecast.shares
     is_open, observed = emitted["kind"] != FINAL_KIND, readings["observed"].copy()
     median, low, high = observed + is_open * whole(quantiles[:, [MEDIAN, LOW, HIGH]]).T
     size = median
@@ -88,6 +88,7 @@ def as_forecasts(
         "original-rebuilt": emitted["rebuilt"],
         "gap": in_gap,
         "stale": emitted["polled"] & (2 * readings["silence"] > readings["age"]),
+        "feature-missing": forecast.lacking,
     }
     labels = np.empty(len(emitted), LABELS)
     labels["id"] = _record_ids(emitted, readings, _seed(config, model, sizes), model.version)
@@ -116,6 +117,11 @@ def without_forecast(
     return Forecasts("", tuple(names), numbers, labels, ids, posts, {}, own if any(own) else ())
 
 
+def lacks_features(page: Forecasts) -> bool:
+    """Say whether any of these forecasts was made without one of its model's own features."""
+    return bool((page.labels["flags"] & _flag("feature-missing")).any())
+
+
 def _flag(name: str) -> int:
     return 1 << list(FLAGS).index(name)
 
@@ -126,6 +132,7 @@ def keys_of_objects(config: EngineConfig) -> dict[str, list[str]]:
         "params": list(parameters(np.zeros(0, READING), KERNELS[config.kernel])),
         "size_in": list(map(name_duration, config.ahead)),
         "p_pass": list(map(str, _sizes(config))),
+        "features": list(config.features),
     }
 
 

@@ -4,12 +4,14 @@ A row is *timed* if the clock brought it about: a checkpoint, a survey or a clos
 row tells fairly how far a cascade has come, since a dead one gets no other.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hawkes_core.internal import Floats
 from pipeline.forecasting.models.features import FEATURES
+from pipeline.schema.own_features import PREFIX
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.state import RUNNING_KIND
 
@@ -45,6 +47,11 @@ _RUNNING_SHARE = 0.3  # Running records are many and alike.
 _MEMORY = 3 * 86400.0  # Seconds in which a row's chance to stay in a sample falls by the factor e.
 
 
+def moment_type(features: Sequence[str]) -> np.dtype:
+    """Return the type of moments that also hold these own features. Redis holds only MOMENT."""
+    return np.dtype([*MOMENT.descr, *((PREFIX + name, "<f4") for name in features)])
+
+
 def identities(keys: np.ndarray, starts: Floats) -> np.ndarray:
     # The odd shift keeps a start that is a round number away from where rounding would turn.
     return mixed(keys.view(np.uint64) ^ np.round(starts * 10 + 0.0137).view(np.uint64))
@@ -75,7 +82,7 @@ def with_training_ages(config: EngineConfig) -> EngineConfig:
 
 
 def worth_keeping(
-    emitted: np.ndarray, readings: np.ndarray, cutoff: float
+    emitted: np.ndarray, readings: np.ndarray, cutoff: float, features: Sequence[str] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows above a priority, and their moments, with the features still to fill in."""
     times, observed = emitted["time"], np.maximum(readings["observed"], 1.0)
@@ -84,7 +91,7 @@ def worth_keeping(
     unwanted = (emitted["partial"] != 0) | (thinned & (emitted["kind"] == RUNNING_KIND))
     unwanted |= observed >= 2**31  # A moment has no room for such a count.
     rows = np.flatnonzero(~unwanted & (priorities(cascades, starts, observed) > cutoff))
-    moments = np.zeros(len(rows), MOMENT)
+    moments = np.zeros(len(rows), moment_type(features))
     moments["cascade"], moments["time"], moments["age"] = (
         column[rows] for column in (cascades, times, readings["age"])
     )

@@ -23,6 +23,7 @@ from pipeline.stages.cascades.containers.keyset import Keys, add, contains, disc
 from pipeline.stages.cascades.containers.pool import activate, deactivate, release
 from pipeline.stages.cascades.containers.timers import drop_timer, set_timer
 from pipeline.stages.cascades.event_lists import append, reposts, rows_wanted
+from pipeline.stages.cascades.feature_rows import add_features
 from pipeline.stages.cascades.one_account import is_inflated, with_event
 from pipeline.stages.cascades.originals import clear_original, consider, is_rebuilt, origin
 from pipeline.stages.cascades.polled_steps import advance_polled, emit_polled, polled_count
@@ -66,6 +67,8 @@ class LoopInput(NamedTuple):
     original: Floats
     totals: Floats
     """[row, kind] holds a poll's `tallies`, or NaN. It has no kinds if the batch has no poll."""
+    features: Floats
+    """[row, feature] holds the codes of `feature_rows`."""
     fate: NDArray[np.int8]
 
 
@@ -100,7 +103,7 @@ def run(
         tallies = 0
         for kind in range(batch.totals.shape[1]):
             tallies += not math.isnan(batch.totals[i, kind])
-        wanted = rows_wanted(cascade, max(tallies, 1))
+        wanted = rows_wanted(cascade, max(tallies, 1) + batch.features.shape[1])
         if head["pool_used"] + wanted > len(tables.pool):
             head["pool_wanted"] = wanted
             return i
@@ -171,6 +174,8 @@ def _count(
     """Add event `i` to its cascade, and say whether that changed which one is the original."""
     time, followers = batch.time[i], _known(batch.followers[i])
     append(head, pool, cascade, time, followers, key)
+    if batch.features.shape[1]:
+        add_features(head, pool, cascade, time, batch.features, i)
     if batch.reported[i] > 0:
         count = int(min(batch.reported[i], 2**31 - 1))
         if cascade["active"] != NONE and time > heap[cascade["timer"]]["due"]:
@@ -235,6 +240,7 @@ def _take_poll(
         if not math.isnan(value):
             append(tables.head[0], tables.pool, cascade, time, as_followers(kind, value), key)
             cascade["tallies"], key = cascade["tallies"] + 1, 0
+    add_features(tables.head[0], tables.pool, cascade, time, batch.features, i)
     if not math.isnan(count):
         cascade["polls"] += 1
         if cascade["polls"] == 1 and cascade["active"] != NONE:
@@ -365,7 +371,7 @@ def _refit(
     ages, marks = reposts(tables.pool, cascade, rules.horizon)
     start, n = origin(cascade), 0
     for i in range(len(ages)):
-        n += ages[i] <= start + until
+        n += ages[i] <= start + until or kind == SURVEY_KIND  # Which no event comes after.
         ages[i] = min(max(ages[i] - start, 0.0), until) if i < n else ages[i] - start
         marks[i] = log_mark(marks[i], priors)
     if kind == CHECKPOINT_KIND and n + 1 < rules.min_events:
@@ -380,7 +386,7 @@ def _refit(
         state["theta"] = 0.0
     root_mark, step["unbuilt"] = log_mark(step["fitted_root"], priors), False
     refit(state, rules.kernel, ages[:n], marks[:n], root_mark, end, priors)
-    if kind in (CHECKPOINT_KIND, FINAL_KIND):
+    if kind in (CHECKPOINT_KIND, FINAL_KIND, SURVEY_KIND):
         _emit(tables, rules, priors, slot, kind, until)
     for i in range(n, len(ages)):
         add_repost(state, ages[i], marks[i])
@@ -403,9 +409,12 @@ def _emit(tables: Tables, rules: Rules, priors: Priors, slot: int, kind: int, ag
 
 @borrowing
 def survey(
-    tables: Tables, rules: Rules, priors: Priors, slots: NDArray[np.int32], now: float
+    tables: Tables, rules: Rules, priors: Priors, slots: NDArray[np.int32], now: float, anew: bool
 ) -> None:
-    """Emit a reading of each of these active cascades as of `now`, and change none of them."""
+    """Emit a reading of each of these active cascades as of `now`.
+
+    That changes none of them, unless each is to be fitted `anew`.
+    """
     for slot in slots:
         cascade = tables.cascades[slot]
         if cascade["polls"]:
@@ -414,6 +423,8 @@ def survey(
             emit_polled(
                 tables, int64(slot), int64(SURVEY_KIND), then - origin(cascade), then, count
             )
+        elif anew:
+            _refit(tables, rules, priors, int64(slot), int64(SURVEY_KIND), now - origin(cascade))
         else:
             age = max(now - origin(cascade), tables.running[cascade["active"]]["age"])
             _emit(tables, rules, priors, int64(slot), int64(SURVEY_KIND), age)

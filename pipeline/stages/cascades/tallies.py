@@ -14,14 +14,16 @@ from pipeline.schema.event_fields import REACTIONS
 TOTALS = ("count", *REACTIONS)
 """A tally's kind is its place here."""
 COUNT, KINDS = 0, len(TOTALS)
-_STEP = 8.0  # More than there are kinds.
-HIGHEST = -_STEP
+FEATURE = 7
+"""This kind holds a value of one of the user's own features. See `feature_rows`."""
+STEP = 8.0  # More than there are kinds.
+HIGHEST = -STEP
 """A row is a tally if it has this or less for its followers."""
 
 
 @borrowing
 def as_followers(kind: int, value: float) -> float:
-    return HIGHEST - kind - _STEP * value
+    return HIGHEST - kind - STEP * value
 
 
 @borrowing
@@ -29,8 +31,8 @@ def kind_and_value(followers: float) -> tuple[int, float]:
     """Undo `as_followers`. The kind of an event is negative."""
     if followers > HIGHEST:
         return -1, 0.0
-    value = np.floor((HIGHEST - followers) / _STEP)
-    return int(HIGHEST - followers - _STEP * value), value
+    value = np.floor((HIGHEST - followers) / STEP)
+    return int(HIGHEST - followers - STEP * value), value
 
 
 @borrowing

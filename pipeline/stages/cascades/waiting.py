@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
 from pipeline.schema.batches import as_columns, as_rows, select
 from pipeline.schema.event_fields import Event
 from pipeline.schema.events import Events
+from pipeline.schema.own_features import PREFIX
 from pipeline.schema.posts import Post, with_words
 
 
@@ -17,6 +19,7 @@ class Held(Event, gc=False):
 
     position: int = 0
     raw: bytes = b""
+    features: dict[str, float] | None = None
 
 
 class ListedHeld(NamedTuple):
@@ -44,9 +47,14 @@ class ListedHeld(NamedTuple):
 def hold(events: Events, row: int) -> Held:
     (event,) = as_rows(select(replace(events, raw=None), slice(row, row + 1)))
     raw = b"" if events.raw is None else bytes(events.raw[row])
-    return Held(*msgspec.structs.astuple(event), int(events.position[row]), raw)  # type: ignore[call-arg]
+    own = {name: float(column[row]) for name, column in events.features.items()} or None
+    return Held(*msgspec.structs.astuple(event), int(events.position[row]), raw, own)  # type: ignore[call-arg]
 
 
 def as_events(held: Sequence[Held]) -> Events:
     positions, raws = [one.position for one in held], [one.raw for one in held]
-    return as_columns(held, positions, raws, limit_words=False)
+    features = {
+        PREFIX + name: np.array([(one.features or {}).get(name) for one in held], float)
+        for name in dict.fromkeys(name for one in held for name in one.features or ())
+    }
+    return as_columns(held, positions, raws, limit_words=False).having(**features)

@@ -28,6 +28,7 @@ from pipeline.schema.durations import parse_duration
 from pipeline.schema.event_fields import EVENT_FIELDS, REACTIONS, Field, Kind, fields_of
 from pipeline.schema.events import Column, Events
 from pipeline.schema.limits import Faults, count_faults, id_fault, quote
+from pipeline.schema.own_features import LARGEST, PREFIX
 from pipeline.schema.posts import limited
 from pipeline.schema.strings import Strings, mended_utf8
 
@@ -120,7 +121,8 @@ class Cells:
         self._source = source
         self._delimiter = delimiter
         given = source.options.decimal
-        self._decimals = dict.fromkeys(_NUMERIC, given) if given else {}
+        self._features = tuple(PREFIX + name for name in source.options.features)
+        self._decimals = dict.fromkeys(_NUMERIC + self._features, given) if given else {}
         self._date_order = source.options.date_order
         self.flaws: Faults = {}
         """The batch's bad cells that cost no event."""
@@ -134,7 +136,7 @@ class Cells:
     def _start(self, rows: Rows, flaws: Faults | None = None) -> None:
         """Settle each column's decimal mark by those of its numbers that have only one reading."""
         self.flaws, self._lines = flaws or {}, rows.lines
-        for field in _NUMERIC:
+        for field in _NUMERIC + self._features:
             column = rows.cells.get(field)
             if column is not None and field not in self._decimals and _holds(column, b".", b","):
                 point, comma = (_matching(column, _NUMBERS[mark]) for mark in ("point", "comma"))
@@ -152,6 +154,7 @@ class Cells:
             for name, field in EVENT_FIELDS.items()
             if name in rows.cells and name not in ("cascade_id", "time", *apart)
         }
+        columns |= {key: self._feature(rows, key) for key in self._features if key in rows.cells}
         return Events.of(ids, cascade, rows.lines, {"time": np.zeros(len(cascade)), **columns})
 
     def totals(self, rows: Rows, name: str) -> Floats:
@@ -168,6 +171,20 @@ class Cells:
             return parse_duration(text) if number is None else number * unit
 
         return self._each(rows, *_distinct_text(rows.cells["age"]), convert, faults)
+
+    def _feature(self, rows: Rows, field: str) -> Floats:
+        """Return one of the user's own features, in which true is 1 and false is 0."""
+
+        def convert(text: str) -> float:
+            number = _FLAGS[text.lower()] if text.lower() in _FLAGS else self._number(field, text)
+            if number is None or abs(number) > LARGEST:
+                raise ValueError(f"{field.removeprefix(PREFIX)} {quote(text)} is not a number")
+            return number
+
+        numbers = self._plain_numbers(field, rows.cells[field])
+        if numbers is None or (np.abs(numbers) > LARGEST).any():
+            return self._each(rows, *_distinct_text(rows.cells[field]), convert, self.flaws)
+        return numbers
 
     def _column(self, rows: Rows, field: Field, faults: Faults) -> Column:
         """Convert an optional field. A bad id is one of the `faults`, and a bad number a flaw."""
@@ -307,7 +324,8 @@ class Cells:
             return "point" if _IS_NUMBER["point"](digits) else "comma"
         # Times have fractions and counts have thousands, but that alone would be a guess: another
         # column must use the mark that it implies, or the delimiter go with it.
-        natural = "point" if ("." in digits) == field.endswith(("time", "age")) else "comma"
+        has_fractions = field.endswith(("time", "age")) or field in self._features
+        natural = "point" if ("." in digits) == has_fractions else "comma"
         if field in ("count", *REACTIONS) and not digits.endswith(".000"):
             return natural  # A total is a whole number.
         if natural in self._decimals.values() or (natural == "point" and self._delimiter in ",\t"):

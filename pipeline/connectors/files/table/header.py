@@ -47,13 +47,14 @@ class TableHeader:
     """The column of each field of a post that the table has."""
     kind: Kind = "named"
     polling: Polling | None = None
+    features: tuple[tuple[str, int], ...] = ()
 
     @property
     def used(self) -> dict[str, int]:
         """The column of each field and, by its name after a colon, of each time's totals."""
         series = self.polling.series.values() if self.polling else ()
         totals = {f":{name}": self.names.index(name) for columns in series for name in columns}
-        return self.columns | self.words | totals
+        return self.columns | self.words | totals | dict(self.features)
 
     @property
     def time_unit(self) -> str | None:
@@ -134,9 +135,10 @@ def name_columns(
         plain(source.report.columns.get("reported", "reported")) != "reported"
     )
     words = _words(names, columns, line, source)
-    _note_absences(table, columns | words, source)
+    features = source.report.features.among(names, source.options.features)
+    _note_absences(table, columns | words | features, source)
     source.report.words = {field: names[column] for field, column in words.items()}
-    return TableHeader(line, delimiter, names, columns, tweet_id, words, kind, polling)
+    return TableHeader(line, delimiter, names, columns, tweet_id, words, kind, polling, (*features.items(),))
 
 
 def _words(names: list[str], taken: dict[str, int], line: int, source: Source) -> dict[str, int]:

@@ -23,6 +23,7 @@ from pipeline.schema import limits
 from pipeline.schema.batches import as_columns, join, select
 from pipeline.schema.event_fields import Event
 from pipeline.schema.events import Events
+from pipeline.schema.feature_messages import with_features
 from pipeline.schema.messages import BadMessage, Control, decode_messages
 
 
@@ -46,7 +47,9 @@ class Normaliser:
 
     def __init__(self, options: ReadOptions) -> None:
         platforms = {n: f.platform for n, f in FORMATS.items() if isinstance(f, PlatformLines)}
-        name = format_name(options.format) or ("jsonl" if options.columns else None)
+        name = format_name(options.format) or (
+            "jsonl" if options.columns or options.features else None
+        )
         if name not in (None, "jsonl", *platforms):
             raise UserError(f"--format: a topic holds one of {', '.join(platforms)} or jsonl")
         if options.encoding or options.time_unit == "excel":
@@ -55,10 +58,14 @@ class Normaliser:
             raise UserError("--rows, --step and --platform are for files; a topic holds messages")
         if options.columns and name != "jsonl":
             raise UserError("--columns is for --format jsonl; a platform's names are fixed")
+        if options.features and name != "jsonl":
+            raise UserError("--features is for --format jsonl; a platform's messages have none")
         self._given = platforms.get(name or "")
         self._candidates = [] if name else list(platforms.values())
         self._per_second = limits.PER_SECOND[options.time_unit or "s"]
-        self._rename = Renaming(options.columns, options.date_order) if options.columns else None
+        self._features = options.features
+        renaming = Renaming(options.columns, options.date_order, features=options.features)
+        self._rename = renaming if options.columns else None
 
     def __call__(self, topic: str, partition: int, messages: Sequence[Message]) -> Normalised:
         events: list[Event] = []
@@ -87,7 +94,7 @@ class Normaliser:
         parts = [valid]
         for item in decode_messages(self._renamed(own), list(own), self._per_second):
             if isinstance(item, Events):
-                parts.append(item)
+                parts.append(with_features(item, self._features)[0])
             elif isinstance(item, BadMessage):
                 unknown = self._candidates and item.cause == "cascade_id is missing"
                 faults[item.position] = [
