@@ -15,6 +15,7 @@ from pipeline.schema.own_features import PREFIX
 
 _FEWEST, _FEWEST_APART = 20, 5  # Cascades, and those of them without the commonest value.
 _TOO_CLOSE, _NEVER_WRONG = 0.6, 0.97
+_FLAG_TOO_CLOSE = 0.8  # An honest flag that trebles the size has about 0.7.
 _BY_CHANCE = 3.5  # Standard errors of a correlation.
 _WHY = (
     "If it was filled in after the time of its rows, the backtest flatters it, and live forecasts "
@@ -52,7 +53,8 @@ def _likeness(values: Floats, sizes: Floats, so_far: Floats) -> str | None:
     left = ranks[:, :2] - design @ np.linalg.lstsq(design, ranks[:, :2])[0]
     if left.std(0).min() < 1e-6:  # The count so far says it all.
         return None
-    if abs(partial := np.corrcoef(left.T)[0, 1]) > max(_TOO_CLOSE, _BY_CHANCE / len(left) ** 0.5):
+    most = max(_TOO_CLOSE if len(groups) > 2 else _FLAG_TOO_CLOSE, _BY_CHANCE / len(left) ** 0.5)
+    if abs(partial := np.corrcoef(left.T)[0, 1]) > most:
         return f"has a rank correlation of {partial:.2f} with the final size, given the start"
     # A flag such as "went viral" correlates little if it is rare, but is never wrong.
     if abs(_gamma(values, sizes)) > _NEVER_WRONG > abs(_gamma(values, so_far[:, 0])):

@@ -138,7 +138,9 @@ def name_columns(
     features = source.report.features.among(names, source.options.features)
     _note_absences(table, columns | words | features, source)
     source.report.words = {field: names[column] for field, column in words.items()}
-    return TableHeader(line, delimiter, names, columns, tweet_id, words, kind, polling, (*features.items(),))
+    return TableHeader(
+        line, delimiter, names, columns, tweet_id, words, kind, polling, (*features.items(),)
+    )
 
 
 def _words(names: list[str], taken: dict[str, int], line: int, source: Source) -> dict[str, int]:
