@@ -41,7 +41,8 @@ def raising(kind: type[Error]) -> Iterator[None]:
 
 def in_python(text: str) -> str:
     """Return a message with each flag of the command line spelled as its keyword argument."""
-    text = re.sub(r"--columns (\w+)=(\w+)", r'columns={"\1": "\2"}', text)
+    text = re.sub(r"--columns (\w+)=(\w+),(\w+)=(\w+)", r'columns={"\1": "\2", "\3": "\4"}', text)
+    text = re.sub(r"--columns (\w+)=(\w*)", r'columns={"\1": "\2"}', text)
     text = re.sub(r"--(complete|verbatim-ids|strict|lenient)\b", r"--\1=True", text)
     text = re.sub(r"--(rows|step) (events|counts|[0-9]\w+)", r'--\1="\2"', text)
     text = re.sub(r"(?<=as in )--(platforms?) ([\w,]+)", r'--\1="\2"', text)

@@ -46,6 +46,11 @@ def read_and_fit(settings: Settings, options: ReadOptions, request: Request) -> 
     with read_log([request.file], options) as log:
         print(log.report.summary(), file=sys.stderr)
         events = _without_repeats(_one_cascade(log, request.cascade))
+    if events.polls.any():
+        raise UserError(
+            f"{quote(events.cascade_ids[0])} has polled totals, and a fit needs the time of each "
+            "repost; `hawkes replay` forecasts from totals"
+        )
     times, followers = _with_original(events)
     marks = None if request.background and not request.marked else followers
     if marks is None and not np.isnan(followers).all():

@@ -69,6 +69,8 @@ def _read(
         reading = replace(reading, columns={"text": "", **reading.columns, "author": by})
     times, cascades, labels, numbers = [], [], list[str | None](), dict[str, int]()
     with read_log(files, reading) as log:
+        if log.report.polls:
+            raise UserError("the log has polled totals, and influence needs the time of each event")
         for events in filter(None, map(Repeats().without, log.batches())):
             own = [numbers.setdefault(name, len(numbers)) for name in events.cascade_ids]
             times.append(events.time)

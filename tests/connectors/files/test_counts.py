@@ -8,6 +8,10 @@ import pandas as pd
 import pytest
 
 import hawkes_stream
+from pipeline.connectors.files.options import ReadOptions
+from pipeline.errors import UserError
+from pipeline.jobs import fit
+from pipeline.settings.declared import Settings
 from tests.connectors.files.test_exports_of_tools import SAVED, as_csv, as_lines
 
 T0 = 1_720_000_800
@@ -218,6 +222,7 @@ def test_a_table_that_could_be_either_names_the_flag_that_settles_it(table):
         lambda n: {"count": n + 1},
         lambda n: {"views": 100 * n, "followers": 10 ** (n % 3)},
         lambda n: {"retweet_count": 100 * n, "author": f"fan{n}", "collected_at": T0 + 99},
+        lambda n: {"delay": 5 * n},
         lambda n: {"t1": n, "t2": 2 * n},
     ],
 )
@@ -226,6 +231,30 @@ def test_events_that_carry_totals_stay_events(table, more, save):
     rows = [{"cascade_id": name, "time": T0 + n} | more(n) for n in range(9) for name in "ab"]
     found = table(save(rows))
     assert len(found) == 18 and not any(row.get("count") for row in found)
+
+
+def test_posts_and_totals_of_unknown_names_are_found_by_their_values(polls, table):
+    rows = [
+        {"clip": name, "date": T0 + 3600 * n, "views": pace * n}
+        for n in range(1, 9)
+        for name, pace in (("a", 7), ("b", 900))
+    ]
+    wanted = polls(as_csv(rows), rows="counts")
+    assert wanted[-1] == ("b", T0 + 3600 * 8, T0 + 3600, 7200)
+    text = as_csv(rows).replace("views", "seen by")
+    with pytest.raises(hawkes_stream.InputError, match=r'climbs like a running.*rows="events"'):
+        table(text)
+    assert polls(text, rows="counts", columns={"count": "seen by"}) == wanted
+
+
+def test_a_fit_refuses_polls(tmp_path):
+    (path := tmp_path / "a.csv").write_text(as_csv([LONG["ours"](*poll) for poll in POLLS[:4]]))
+    with pytest.raises(UserError, match="polled totals"):
+        fit.read_and_fit(
+            Settings(),
+            ReadOptions(),
+            fit.Request(str(path), None, None, "bayes", False, False, None),
+        )
 
 
 def test_a_poll_with_a_bad_count_is_rejected_and_no_event(read):

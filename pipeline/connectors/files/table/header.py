@@ -27,7 +27,7 @@ MAX_TITLE_LINES, _SAMPLE = 50, 5000
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[0-9][0-9.,' ]{0,10}[kKmM]?")
 _NO_MARK = re.compile(
-    r"(\b|_)id$|time|label|like|repl[yi]|retweet|repost|quote|score", re.IGNORECASE
+    r"(\b|_)id$|time|label|like|favo|repl[yi]|retweet|repost|quote|score", re.IGNORECASE
 )
 _UNITS = {"times": "s", "timems": "ms", "timeus": "us", "timestampms": "ms"}
 
@@ -122,6 +122,8 @@ def name_columns(
     source = replace(source, options=replace(source.options, columns=given))
     columns = _match(names, _wanted(source), line, source)
     if "time" not in columns and not polling:
+        if table.among((*TIMES, *POLLED)) and not table.cells(names[0]):
+            raise UserError(f"{source.name} holds no events")
         raise source.stop(
             line,
             f"no time column among {_listed(names)}; name it with --columns time=NAME, or if "

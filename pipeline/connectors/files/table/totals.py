@@ -27,6 +27,7 @@ _EITHER = (
 )
 _AMOUNT = re.compile(r"""[="']*[-−]?[0-9][0-9.,'’\s_]*([kmb]|e\+?[0-9]+)?"?""", re.IGNORECASE)
 _NAMES_CASCADES = frozenset(map(plain, (*CORE["cascade_id"], "tweet_id", *known.SHARED)))
+_ID = re.compile(".*id|index|row|unnamed.*|")
 _LEAST_DATE = 1e8
 
 
@@ -86,6 +87,14 @@ def _long(
     table: Sample, options: ReadOptions, post: str | None, as_events: AsEvents, sure: bool
 ) -> Polling | None:
     totals = _totals(table, post)
+    if not (post and totals) and (found := _by_values(table, options, post, totals)):
+        if not totals:
+            posts = f",cascade_id={found[0]}" * (found[0] != post)
+            raise Unclear(
+                f"{quote(found[1])} climbs like a running total; if a row is a post's total at one "
+                f"time, give --columns count={found[1]}{posts}, or else --rows events"
+            )
+        table.notes.append(f"{quote(post := found[0])} was taken to name each row's post")
     if not totals:
         if sure and not table.given.get("count"):
             raise Unclear("no column of totals was found; name it with --columns count=NAME")
@@ -130,6 +139,25 @@ def _totals(table: Sample, post: str | None) -> dict[str, str]:
     watched = "video" in plain(post or "") or "play" in plain(found.get("views", ""))
     order = ("count", "views") if watched else ()
     return {kind: found[kind] for kind in (*order, *found) if kind in found}
+
+
+def _by_values(
+    table: Sample, options: ReadOptions, post: str | None, totals: dict[str, str]
+) -> tuple[str, str] | None:
+    """Return the columns of posts and of their totals, where the name of either is not known."""
+    if not totals and table.column("followers", known.FOLLOWERS):
+        return None
+    free = [name for name in table.among(table.names[:20]) if name not in table.among(known.TIMES)]
+    numbers = [
+        n for n in free if table.mostly(n, _AMOUNT) and n != post and not _ID.fullmatch(plain(n))
+    ]
+    repeated = (n for n in free if 1 < len(set(table.cells(n))) <= len(table.cells(n)) / 2)
+    posts = [post] if post else [name for name in repeated if name not in numbers]
+    for name in posts[:5] if post or "cascade_id" not in table.given else ():
+        history, counts = _History(table, name, options), [*totals.values()][:1] or numbers
+        if counts and (count := history.climbing(counts, strictly=not totals)):
+            return name, count
+    return None
 
 
 def _beside_events(table: Sample, post: str | None, count: str, polling: Polling) -> None:
@@ -257,6 +285,26 @@ class _History:
         if _falls(steps) and (len(steps) >= 8 or not named):
             raise Unclear(_not_totals(count))
         return True
+
+    def climbing(self, counts: list[str], strictly: bool) -> str | None:
+        """Return the first of these columns that grows within each post as a total does."""
+        times = self.times()
+        if not (when := times.get("time") or times.get("age")):
+            return None
+        pairs, moments = self._pairs(when), self._moments(when)
+        gaps = [moments[b] - moments[a] for a, b in pairs]
+        # Polls keep to a few gaps, where reposts come at any.
+        kinds = len({f"{gap:.2g}" for gap in gaps})
+        if strictly and not (len(gaps) >= max(12, 3 * kinds) and min(gaps) >= 30):
+            return None
+        for count in (name for name in counts if name not in times.values()):
+            totals = list(map(_number, self._table.cells(count)))
+            steps = [totals[b] - totals[a] for a, b in pairs]
+            paces = [step / gap for step, gap in zip(steps, gaps, strict=True) if step > 1]
+            rising = 2 * len(paces) > len(steps) >= 10 * sum(step < 0 for step in steps)
+            if rising and (not strictly or max(paces) > 3 * min(paces)):  # A clock has one pace.
+                return count
+        return None
 
     def age_unit(self, age: str, options: ReadOptions) -> float:
         """Return the seconds in one unit of a column of ages."""
