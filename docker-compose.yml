@@ -125,6 +125,18 @@ services:
     environment: *settings
     volumes: ["bluesky:/var/lib/hawkes"]
 
+  # Any live sources, such as SOURCES="bluesky hackernews". Use it in place of the profile above.
+  sources:
+    <<: *hawkes
+    profiles: [sources]
+    command: hawkes ingest ${SOURCES:-hackernews}
+    environment:
+      <<: *settings
+      HAWKES_MASTODON_TOKEN: ${HAWKES_MASTODON_TOKEN:-}
+      HAWKES_X_TOKEN: ${HAWKES_X_TOKEN:-}
+      HAWKES_X_BUDGET: ${HAWKES_X_BUDGET:-0}
+    volumes: ["bluesky:/var/lib/hawkes"]  # It holds every cursor, and X's ledger.
+
 volumes:
   kafka:
   redis:

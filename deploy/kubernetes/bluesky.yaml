@@ -23,7 +23,7 @@ spec:
       containers:
         - name: bluesky
           image: hawkes-stream:0.1.0
-          args: [hawkes, ingest, bluesky]
+          args: [hawkes, ingest, bluesky]  # Or any live sources, all in this one list.
           envFrom:
             - configMapRef: {name: hawkes}
             - secretRef: {name: hawkes}
@@ -36,7 +36,7 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: tmp, mountPath: /tmp}
-            - {name: cursor, mountPath: /var/lib/hawkes}  # Holds HAWKES_BLUESKY_CURSOR.
+            - {name: cursor, mountPath: /var/lib/hawkes}  # Holds the cursors, and X's ledger.
       volumes:
         - name: tmp
           emptyDir: {}

@@ -88,7 +88,8 @@ def read_status(
     beats = HeartbeatTable(client, prefix).read()
     numbers = range(TopicTable(client, prefix).partitions())
     bookmarks = [PartitionTables(client, prefix, n).glance()[0].bookmark for n in numbers]
-    feed = _feed(beats, bookmarks)
+    sources = source_statuses(beats, bookmarks)
+    feed = _feed(beats, bookmarks, sources)
     quiet = [number for number in numbers if _has_stopped(beats, str(number))]
     problems = list(_stage_problems(beats, quiet, len(numbers)))
     if feed.state == "quiet":
@@ -97,7 +98,6 @@ def read_status(
         passed = msgspec.msgpack.decode(header, type=_PassedOver).stalled
         # One that has never had an event has no forecast to wait for.
         problems += _passed_over([n for n in numbers if n in passed and bookmarks[n].pulse])
-    sources = source_statuses(beats, bookmarks)
     problems += [
         Problem(
             f"source:{one.name}", "Source down", f"The source {one.name} is not live.", one.text
@@ -121,7 +121,7 @@ def outage(kafka_fault: str | None, redis_fault: str | None) -> PipelineStatus:
     return PipelineStatus("warning", "Stalled", problems, None)
 
 
-def _feed(beats: Heartbeats, bookmarks: list[Bookmark]) -> FeedStatus:
+def _feed(beats: Heartbeats, bookmarks: list[Bookmark], sources: list[SourceStatus]) -> FeedStatus:
     if not (pulses := [one.pulse for one in bookmarks if one.pulse]):
         upgraded = any(one.last and not one.read_to for one in bookmarks)
         return FeedStatus("waiting", _NONE_SINCE if upgraded else _NONE_YET)
@@ -131,12 +131,15 @@ def _feed(beats: Heartbeats, bookmarks: list[Bookmark]) -> FeedStatus:
     drained = {name: one.drained for name, one in beats.partitions.items()}
     known = min(max(one.read_to, drained.get(str(n), 0.0)) for n, one in enumerate(bookmarks))
     silent, limit = max(known - heard, 0.0), beats.limits and beats.limits.quiet_after
+    # Polls pause by design, as when none is due, so a source's own report is the better witness.
+    reported = any(one.state in ("working", "paused") and not one.is_down for one in sources)
+    usual = None if ended or reported else allowed_silence(pulses)
     state: _FeedState
     if not -AHEAD <= behind <= Settings.replay_age:
         state, limit = "historical" if behind > 0 else "replay", None
         dated = "over a day old" if behind > 0 else "dated in the future"
         text = f"These events are {dated}, so this is no live feed.{' The log has ended.' * ended}"
-    elif (limit := limit or (None if ended else allowed_silence(pulses))) and silent > limit:
+    elif (limit := limit or usual) and silent > limit:
         state = "quiet"
         than = "--quiet-after allows" if beats.limits and beats.limits.quiet_after else "is usual"
         text = f"No event has come for {spell_age(silent)}, which is longer than {than}."
@@ -145,7 +148,8 @@ def _feed(beats: Heartbeats, bookmarks: list[Bookmark]) -> FeedStatus:
     elif (delay := behind + max(beats.now - max(known, heard), 0.0)) > _LIVE_WITHIN:
         state, text = "delayed", f"The newest events counted are {spell_age(delay)} old."
     else:
-        state, text = "live", "Events are coming."
+        state = "live"
+        text = "A source reports that it works." if reported else "Events are coming."
     return FeedStatus(state, text, heard, silent, limit or None)
 
 

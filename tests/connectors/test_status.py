@@ -163,7 +163,7 @@ def test_partitions_that_are_passed_over_and_rules_that_go_nowhere_are_warnings(
     assert pipeline.parts(parse_rules("big: observed >= 9 to slack")) == ["order", "notify"]
 
 
-def reported(pipeline, *groups):
+def reported(pipeline, *groups, silent=0.0, quiet_after=None):
     """Commit some ingesters' reports, each as (name, state, its length, how long ago)."""
     known, now = (), pipeline.now
     for group in groups:
@@ -173,8 +173,8 @@ def reported(pipeline, *groups):
         ]
         [control] = decode_messages([encode_control(Control("status", sources=(*reports,)))], [0])
         known = after_reports(known, control.sources)
-    pipeline.commit(0, pulse=heard(now - np.arange(100.0)[::-1]), ingesters=known)
-    pipeline.beat()
+    pipeline.commit(0, pulse=heard(now - silent - np.arange(100.0)[::-1]), ingesters=known)
+    pipeline.beat(quiet_after=quiet_after)
     return pipeline.parts()
 
 
@@ -195,6 +195,20 @@ def test_one_dead_source_is_told_while_another_lives(pipeline, state, lasted, ag
     parts = reported(pipeline, [("x", state, lasted, ago)], [("hackernews", "working", 9, 0)])
     assert parts == ["source:x"] * is_down
     assert pipeline.status().label == ("Source down" if is_down else "Live")
+
+
+@pytest.mark.parametrize(
+    ("state", "quiet_after", "parts"),
+    [
+        ("working", None, []),
+        ("paused", None, []),
+        ("working", 100, ["feed"]),
+        ("stopped", None, ["feed"]),
+        ("refused", None, ["feed", "source:x"]),
+    ],
+)
+def test_a_pause_between_polls_is_no_quiet_feed(pipeline, state, quiet_after, parts):
+    assert reported(pipeline, [("x", state, 9, 0)], silent=200, quiet_after=quiet_after) == parts
 
 
 def test_a_source_that_a_restart_leaves_out_is_forgotten(pipeline):

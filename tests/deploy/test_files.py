@@ -51,7 +51,8 @@ def run(*command):
 
 def command_lines():
     pods = [one["spec"]["template"]["spec"] for one in of_kind("Deployment")]
-    lists = [one.get("command", []) for one in SERVICES.values()]
+    commands = (one.get("command", []) for one in SERVICES.values())
+    lists = [[one] if isinstance(one, str) else one for one in commands]
     lists += [pod["containers"][0]["args"] for pod in pods]
     lists += map(json.loads, re.findall(r"^CMD (.*)", TEXT, re.MULTILINE))
     text = "\n".join(map(" ".join, lists))

@@ -88,7 +88,7 @@ let slow = {};
 export async function load(redraw) {
   const id = cascadeId();
   const own = slow.id === id ? slow : (slow = { id, due: 0 });
-  if (performance.now() >= own.due) {
+  if (!own.polled && performance.now() >= own.due) {
     const started = performance.now();
     own.due = Infinity;
     get("events/", { id }, [404, 503])
@@ -101,7 +101,9 @@ export async function load(redraw) {
         redraw();
       });
   }
-  return { id, own, cascade: await get("cascades/", { id }, [404]) };
+  const cascade = await get("cascades/", { id }, [404]);
+  own.polled = cascade.polled_at != null; // Such a post has no events to ask for again.
+  return { id, own, cascade };
 }
 
 export function render({ id, own, cascade }, status) {

@@ -31,7 +31,7 @@ function feedTile(feed) {
   return tile(
     "Last event",
     `${span(Date.now() / 1000 - feed.last_event)} ago`,
-    feed.quiet_after ? `quiet after ${span(feed.quiet_after)}` : "a log's end is no alarm",
+    feed.quiet_after ? `quiet after ${span(feed.quiet_after)}` : "a pause is no alarm",
     feed.state === "quiet" ? "bad" : "",
   );
 }

@@ -18,7 +18,7 @@ const COLUMNS = [
       one.text && h("small", visible(one.text)),
     ],
   ],
-  ["Posts polled", "number", (one) => (one.following == null ? "–" : count(one.following))],
+  ["Posts followed", "number", (one) => (one.following == null ? "–" : count(one.following))],
   [
     "Spent today",
     "number",

@@ -100,7 +100,9 @@ class Api:
                     if len(body) > _LARGEST:
                         raise CallFailed("unreadable", "its answer is over 8 MB")
         except (aiohttp.ClientConnectorError, aiohttp.ClientHttpProxyError) as error:
-            raise CallFailed("unreachable", self._safe(proxy_fault(error) or str(error))) from None
+            closed = isinstance(error.__cause__, ConnectionRefusedError)
+            cause = proxy_fault(error) or ("nothing answers at its port" if closed else str(error))
+            raise CallFailed("unreachable", self._safe(cause)) from None
         except (aiohttp.ClientError, OSError) as error:
             cause = proxy_fault(error) or str(error) or f"no answer in {_TIMEOUT:g} s"
             raise CallFailed("cut", self._safe(cause)) from None

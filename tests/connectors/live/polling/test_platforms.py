@@ -208,7 +208,7 @@ def test_a_wrong_server_is_one_clear_error_and_a_token_follows_no_redirect(mock,
     assert len(mock.calls) == 3
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
-        with pytest.raises(UserError, match="cannot be reached"):
+        with pytest.raises(UserError, match=r"cannot be reached \(nothing answers at its port"):
             watch(f"mastodon:http://127.0.0.1:{unheard.getsockname()[1]}").run(5)
 
 
