@@ -17,8 +17,8 @@ from typing import IO, Any
 from pipeline.connectors.files.paths import is_data
 from pipeline.connectors.files.report import Report, printable
 from pipeline.connectors.files.source import Source
+from pipeline.connectors.files.table.grouping import ACCOUNTS
 from pipeline.connectors.files.table.header import find_header
-from pipeline.connectors.files.table.layout import ACCOUNTS
 from pipeline.errors import LineError, UserError
 from pipeline.schema.limits import quote
 

@@ -20,7 +20,7 @@ from pipeline.connectors.files.report import LINE_BITS, Report, counted, listing
 from pipeline.connectors.files.reported import RunningCounts, shortfall
 from pipeline.connectors.files.runs import Runs
 from pipeline.connectors.files.source import Source
-from pipeline.connectors.files.table.layout import ACCOUNTS
+from pipeline.connectors.files.table.grouping import ACCOUNTS
 from pipeline.errors import LineError, UserError
 from pipeline.schema.accounts import account_key, times_of, without_removed
 from pipeline.schema.batches import compact, in_time_order, join, select

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 from pipeline.connectors.files.source import Source
 from pipeline.connectors.files.table import wide
-from pipeline.connectors.files.table.layout import Kind, infer
+from pipeline.connectors.files.table.grouping import Kind
+from pipeline.connectors.files.table.layout import infer
 from pipeline.connectors.files.table.names import (
     CORE,
     OWN_IDS,

@@ -14,7 +14,7 @@ from pipeline.connectors.files.platforms.tweets import minted
 from pipeline.connectors.files.rebuilding import copied
 from pipeline.connectors.files.report import Report
 from pipeline.connectors.files.table.cells import Cells
-from pipeline.connectors.files.table.layout import Kind
+from pipeline.connectors.files.table.grouping import Kind
 from pipeline.connectors.files.table.names import NO_LINK
 from pipeline.connectors.files.table.rows import Rows
 from pipeline.schema.batches import numbered
@@ -36,7 +36,7 @@ def as_links(rows: Rows) -> Rows:
     """Give an id and a link to each repost whose row is its post's, with who reposted and when."""
     cells, nothing = dict(rows.cells), pa.array([b""] * len(rows.lines), pa.binary())
     by, post = cells.pop("reposter"), cells["event_id"]
-    marked = pc.greater(pc.binary_length(pc.replace_substring_regex(by, "^(NA|null|None)$", "")), 0)
+    marked = pc.invert(pc.match_substring_regex(by, r"^\s*(NA|null|None)?\s*$"))
     cells.setdefault("url", pc.replace_substring_regex(post, *_BLUESKY))
     own = {"time": cells.pop("repost_time"), "author": by, "followers": nothing}
     own["event_id"] = pc.binary_join_element_wise(by, post, pa.scalar(b" "))

@@ -1,10 +1,10 @@
-"""Which of a table's columns holds each row's own id, and which names the row that it answers."""
+"""Which of a table's columns hold each row's own id, its address, and its links to other rows."""
 
 import re
 from itertools import product
 
 from pipeline.connectors.files.table import names as known
-from pipeline.connectors.files.table.names import plain
+from pipeline.connectors.files.table.names import WORDS, plain
 from pipeline.connectors.files.table.sample import Sample
 
 _DECORATION = re.compile(r"^(t[13]_|[x'](?=[0-9]))|\.0$")
@@ -110,3 +110,19 @@ def of_edges(table: Sample, cascade: str, time: str | None) -> str | None:
         if len(set(table.cells(cascade))) < len(posts) == len(moments) < len(cells):
             return name
     return None
+
+
+def names_posts(table: Sample, name: str, own: str | None) -> bool:
+    """Say whether a column's addresses hold the ids of their rows."""
+    rows = zip(ids(table, own)[:200], table.cells(name), strict=False)
+    found = [id_.rpartition("/")[2] in url for id_, url in rows if id_ and url.startswith("http")]
+    return 2 * sum(found) > len(found)
+
+
+def is_homepage(table: Sample, name: str, own: str | None) -> bool:
+    """Say whether a bare `url` is one of an account's columns, and not one of its post's."""
+    if plain(name) != "url" or not table.among(known.OF_ACCOUNTS) or names_posts(table, name, own):
+        return False
+    author = table.column("author", WORDS["author"])
+    pairs = set(zip(table.cells(author), table.cells(name), strict=True)) if author else set()
+    return bool(pairs) and len(pairs) <= 1.05 * len({by for by, _ in pairs})
