@@ -291,7 +291,7 @@ class AlertSender:
 
     def _scrub_folded(self) -> None:
         """Take deleted posts out of the alerts that wait in Redis for a digest. It blocks."""
-        stored = [value for value in self._log.folded() if b'"post":{' in value]
+        stored = [value for value in self._log.folded() if b'"post"' in value]
         read = self._undeleted(list(map(messages.read_alert, stored)))
         for value, (alert, whole) in zip(stored, read, strict=True):
             if alert.post is None:
