@@ -13,6 +13,7 @@ import pytest
 
 from pipeline.dashboard.api import topics
 from pipeline.dashboard.api.spreadsheet import as_csv
+from pipeline.dashboard.store.alerts import AlertStore
 from pipeline.dashboard.store.cascades import CascadeStore, Query
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.errors import UserError
@@ -152,6 +153,24 @@ def test_a_file_in_use_or_from_the_future_is_refused_and_a_damaged_one_is_set_as
     path.write_bytes(b"junk" * 999)
     with closing(HistoryDatabase(path)) as database:
         assert len(CascadeStore(database)) == 0 and (tmp_path / "h.damaged").exists()
+
+
+def test_a_file_of_version_3_finds_the_posts_and_alerts_of_a_removed_account(tmp_path):
+    one = record("a", post=Post("regret", "ann"))
+    with closing(HistoryDatabase(path := tmp_path / "h")) as database:
+        CascadeStore(database).add(encoded([one]))
+        AlertStore(database).add(encoded([alert(one)]))
+        with database.writing():
+            database.save_value("search_form", 2)
+            database.run("INSERT INTO words (words) VALUES ('delete-all')")
+            database.run("DELETE FROM notes WHERE name = 'alert owners'")
+            for change in ("DROP TABLE removed", "DROP TABLE alert_owners"):
+                database.run(change)
+            database.run("PRAGMA user_version = 3")
+    with closing(HistoryDatabase(path)) as database:
+        removals = {account_key("ann"): math.inf}
+        assert CascadeStore(database).of_removed(removals) == ["a"]
+        assert AlertStore(database).of_removed(removals) == ["a"]
 
 
 def test_a_restart_reads_on_and_a_lost_file_is_rebuilt_without_what_was_deleted(site, tmp_path):
