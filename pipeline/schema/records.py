@@ -101,7 +101,7 @@ class Prediction(msgspec.Struct, gc=False, omit_defaults=True):
         Post | None,
         _means(
             "The [words, author, address and language](posts.md) that are known. It is absent if "
-            "none is, and from running records after the first"
+            "none is, and from running records after the first, unless the post is withheld"
         ),
     ] = None
     one_account: Annotated[

@@ -13,7 +13,7 @@ from pipeline.schema.posts import Post, as_post, shortened
 from pipeline.schema.records import SCHEMA, Alert
 
 _LONGEST_NAME, _LONGEST_LINK = 200, 2000
-_WORDS, _DIGEST_WORDS, _DIGEST_LINES = 400, 70, 10
+_WORDS, _TITLE, _DIGEST_WORDS, _DIGEST_LINES = 400, 120, 70, 10
 _NO_FORECAST, _OWN_NAME = "no-forecast", "hawkes-stream"
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]+")
 
@@ -101,6 +101,7 @@ def alert_message(
     if alert.polled_at is not None and (unseen := alert.time - alert.polled_at) >= 60:
         figures += f" The count was last seen {spell_age(unseen)} before that."
     rule = alert.rule_text not in (None, alert.rule) and f"Rule: {alert.rule_text}"
+    title = post.link_title and shortened(f"Link: {post.link_title}", _TITLE)
     links = {
         "Open the post": _post_link(alert),
         "Open in the dashboard": dashboard and _link(alert, dashboard),
@@ -109,7 +110,7 @@ def alert_message(
         alert.id,
         _with_link(alert, whole, dashboard),
         (_name(alert.rule), _author(alert)),
-        [Line(_line(text, _WORDS)) for text in (post.text, rule) if text],
+        [Line(_line(text, _WORDS)) for text in (post.text, title, rule) if text],
         figures,
         {label: url for label, url in links.items() if url},
     )
@@ -175,7 +176,7 @@ def _about_the_pipeline(
 def _digest_line(alert: AlertSummary, dashboard: str) -> Line:
     unknown = _NO_FORECAST in alert.flags
     size = f"{_events(alert).lower()} so far" if unknown else f"heading for {alert.final_size:,.0f}"
-    words = _line((alert.post and alert.post.text) or "", _DIGEST_WORDS)
+    words = _line((alert.post and (alert.post.text or alert.post.link_title)) or "", _DIGEST_WORDS)
     text = f"{_line(alert.rule, 30)}: {shortened(_author(alert), 70)}, {size}. {words}".rstrip()
     return Line(text, _link(alert, dashboard) if dashboard else _post_link(alert))
 

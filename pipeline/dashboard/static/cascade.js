@@ -43,7 +43,7 @@ import {
   tiles,
   unknown,
 } from "./parts.js";
-import { postCard } from "./post.js";
+import { postCard, reposter } from "./post.js";
 import { get, parameter } from "./route.js";
 
 const FLAGS = {
@@ -181,7 +181,7 @@ export function render({ id, own, cascade }, status) {
           `to ${count(2 * cascade.observed)} or more`,
         ),
     ),
-    cascade.reactions && reactions(cascade.reactions),
+    cascade.reactions && reactions(cascade),
     flagsOf(cascade).length > 0 &&
       h(
         "ul.flags",
@@ -241,13 +241,14 @@ export function render({ id, own, cascade }, status) {
   ];
 }
 
-const reactions = (totals) =>
+const reactions = ({ reactions: totals, age }) =>
   h(
     "p.reactions",
     { "data-key": "reactions" },
     Object.entries({ likes: "Likes", replies: "Replies", quotes: "Quotes", views: "Views" })
       .filter(([key]) => totals[key] != null)
       .map(([key, label]) => h("span", `${label} `, h("b", count(totals[key])))),
+    h("span.quiet", `as last polled by the age of ${span(age)}`),
   );
 
 const sizeTile = (label, record) =>
@@ -451,7 +452,7 @@ function credit({ drivers: [original], read, total, traced, via_unseen: unseen }
 const drivers = ({ drivers: [, ...reposts], traced }) =>
   table(
     [
-      ["Repost", "", (one) => (one.author ? account(one.author) : `#${count(one.number)}`)],
+      ["Repost", "", (one) => (one.author ? reposter(one.author) : `#${count(one.number)}`)],
       ["At", "number", (one) => span(one.age)],
       ["Followers", "number", (one) => count(one.followers)],
       ["Led to", "number", (one) => (traced ? count : rate)(one.descendants)],

@@ -2,13 +2,20 @@
 
 import { h } from "./dom.js";
 import { visible } from "./format.js";
+import { account } from "./parts.js";
 
 const items = (listed) => listed?.split(" ") ?? [];
 
-const outward = (address) =>
+const outward = (address, label = visible(address)) =>
   /^https?:\/\//i.test(address)
-    ? h("a", { href: address, target: "_blank", rel: "noopener noreferrer" }, visible(address))
-    : visible(address);
+    ? h("a", { href: address, target: "_blank", rel: "noopener noreferrer" }, label)
+    : label;
+
+/** A reposter's name. A Bluesky id says nothing to a reader, so it leads to the profile. */
+export const reposter = (name) =>
+  /^did:(plc|web):[\w.%-]+$/.test(name)
+    ? outward(`https://bsky.app/profile/${name}`, name)
+    : account(name);
 
 export function postCard(post) {
   if (!post) return null;
@@ -16,7 +23,7 @@ export function postCard(post) {
     post.withheld_for &&
       `This post is withheld for the label ${visible(post.withheld_for)}. It is counted, and raises no alert.`,
     post.link_title && h("b", visible(post.link_title)),
-    ...items(post.links).map(outward),
+    ...items(post.links).map((link) => outward(link)),
     post.quoted_url && ["Quotes ", outward(post.quoted_url)],
     post.tags &&
       items(post.tags)

@@ -108,7 +108,7 @@ class Engine(Counting):
         if not (names := list(dict.fromkeys(names))):
             return
         keys, checks = slots.identify(names)
-        self._posts.erase(keys, checks, withheld_for if self._config.keep_text else None)
+        self._posts.erase(keys, checks, withheld_for)
         # A rebuilt original counts as one more event.
         least = 1 if self._has_announced else max(self._config.min_events - 1, 1)
         forecast = self._cascades.sizes(keys, checks) >= least

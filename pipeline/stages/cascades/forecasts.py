@@ -22,6 +22,7 @@ from pipeline.forecasting.models.answers import QUANTILES, best_guess, chance_of
 from pipeline.forecasting.models.model import Forecast, Model
 from pipeline.schema.durations import name_duration
 from pipeline.schema.forecasts import LABELS, Forecasts, Particulars
+from pipeline.schema.posts import is_withheld
 from pipeline.schema.records import FLAGS, Prediction, declared
 from pipeline.schema.streams import platform_of
 from pipeline.settings.engine_config import EngineConfig
@@ -95,7 +96,8 @@ def as_forecasts(
     labels["key"], labels["kind"] = emitted["key"], emitted["kind"]
     labels["flags"] = sum(_flag(name) * (on != 0) for name, on in raised.items())
     labels["one_account"] = emitted["one_account"]
-    labels["shows_post"] = emitted["first"] | (emitted["kind"] != RUNNING_KIND)
+    withheld = np.fromiter(map(is_withheld, posts), bool, len(posts))  # A label may come late.
+    labels["shows_post"] = emitted["first"] | (emitted["kind"] != RUNNING_KIND) | withheld
     numbers = np.column_stack(list(columns.values()))
     return Forecasts(model.name, tuple(columns), numbers, labels, ids, posts)
 

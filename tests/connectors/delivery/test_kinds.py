@@ -46,7 +46,9 @@ def posted(kind, message, answer, path="/api/webhooks/1/sesame"):
 def test_the_largest_alert_and_digest_are_taken_and_each_line_of_a_digest_has_its_link(
     kind, letter
 ):
-    long = Post(letter * 5000, letter * 5000, "http://127.0.0.1/?" + "&" * 1980)
+    long = Post(
+        letter * 5000, letter * 5000, "http://127.0.0.1/?" + "&" * 1980, link_title=letter * 300
+    )
     alerts = [
         AlertSummary(
             "1", letter * 300, f"{n:x>1900}", 0, 9, 5, 0.9, 20, 9, 50, long, (), "*" * 2000

@@ -74,6 +74,13 @@ def test_a_posts_words_are_shown_in_each_chat_and_are_never_markup():
     assert "after 20 s" in runs[2]["text"] and card["actions"][0]["title"] == "Open the post"
 
 
+def test_a_links_title_is_shown_as_a_rule_may_have_matched_it():
+    alert = posted()
+    alert.post = Post(link_title="Acme recalls")
+    assert alert_message(alert, {}, "").lines == [("Link: Acme recalls", "")]
+    assert digest_message("key", [(alert, {})], "").lines[0].text.endswith("Acme recalls")
+
+
 def test_the_longest_digest_fits_each_chat_and_counts_what_it_does_not_list():
     alerts = [(posted("&*" * 500, "<_" * 50), {"id": str(n)}) for n in range(1000)]
     slack, discord, hook = (

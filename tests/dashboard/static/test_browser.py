@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from playwright.sync_api import expect
 
+from pipeline.stages.cascades.waiting import Held
 from tests.dashboard.records import alert, record
 from tests.dashboard.site import MARKUP, SLASHES
 from tests.stages.cascades.streams import burst, worded
@@ -132,3 +133,24 @@ def test_posts_lead_stay_text_and_are_found_by_word_topic_and_draft_rule(page, s
     expect(page.locator(".trial .feed a")).to_have_text("שלום עולם 👩‍👩‍👧", timeout=45_000)
     page.get_by_label("Rule", exact=True).press_sequentially(" or")
     expect(page.locator(".trial .feed")).to_have_count(0)
+
+
+def test_a_posts_page_has_its_links_likes_and_the_reposts_that_others_came_through(page, site):
+    ids = [f"at://did:plc:fan{n}/app.bsky.feed.repost/1" for n in range(8)]
+    card = {"links": "https://example.com/a javascript:x", "link_title": MARKUP}
+    events = [Held("a", 0.0, event_id="a", original=True, **card)]
+    events += [Held("a", 0.5, root_time=0.0, likes=70, reactions_only=True)]
+    events += [
+        Held("a", 1.0 + n, event_id=one, original=False, via=ids[1] if n > 3 else None)
+        for n, one in enumerate(ids)
+    ]
+    site.work(events)
+    site.start()
+    page.goto(f"{site.url}cascades/a")
+    expect(page.locator("blockquote b")).to_have_text(MARKUP)
+    expect(page.locator("blockquote a")).to_have_attribute("href", "https://example.com/a")
+    expect(page.locator(".reactions")).to_contain_text("Likes 70")
+    expect(page.locator("main")).to_contain_text("50% of the reposts came through another")
+    expect(page.get_by_role("link", name="did:plc:fan1")).to_have_attribute(
+        "href", "https://bsky.app/profile/did:plc:fan1"
+    )

@@ -108,6 +108,15 @@ def test_a_withheld_post_keeps_only_its_label_and_raises_no_alert():
     assert {(a.cascade_id, a.rule) for a in alerted(rules, events)} == {("b", "any"), ("b", "now")}
 
 
+@pytest.mark.parametrize("keep_text", [True, False])
+def test_a_late_label_is_in_the_very_next_record(keep_text):
+    engine = Engine(replace(SHORT, keep_text=keep_text))
+    engine.process(as_events(worded(burst("a", 0, 6), "adult")))
+    engine.erase(["a"], "porn")
+    record = engine.process(as_events(burst("a", 7, 2))).predictions[0]
+    assert (record.kind, record.post) == ("running", Post(withheld_for="porn"))
+
+
 def test_posts_with_every_field_at_its_limit_fit_their_pages():
     longest = as_post(
         *(

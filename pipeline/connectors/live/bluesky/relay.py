@@ -48,7 +48,7 @@ class BlueskyRelay:
         moderation, followers, originals = Moderation(settings.bluesky_labels), None, None
         if settings.bluesky_followers:
             followers = ProfileLookup(moderation)
-        if settings.bluesky_posts and settings.keep_text:
+        if settings.bluesky_posts and (settings.keep_text or settings.bluesky_labels):
             originals = PostLookup(moderation, max(settings.min_events - 1, 1))
         self._backlog = Backlog(followers, originals, moderation)
         self._reactions, self._polls_sent = ReactionPolls(settings, self._backlog), 0
