@@ -17,10 +17,11 @@ from pipeline.connectors.delivery.roster import send_test
 from pipeline.connectors.rule_edits import RuleEditor
 from pipeline.connectors.status import PipelineStatus, outage, read_status
 from pipeline.dashboard.rule_records import RuleRecords
-from pipeline.dashboard.store.alerts import AlertStore, DeadLetterStore
+from pipeline.dashboard.store.alerts import AlertStore
 from pipeline.dashboard.store.attribution import MOST_EVENTS, describe_events
 from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
+from pipeline.dashboard.store.dead_letters import DeadLetterStore
 from pipeline.dashboard.store.throughput import Throughput
 from pipeline.errors import UserError
 from pipeline.infra.kafka.subscription import Marks, Reader, Subscription
@@ -59,7 +60,7 @@ class DashboardState:
         readers = {
             PREDICTIONS: Reader(cascades.add, cascades.clear),
             ALERTS: Reader(self.alerts.add, self.alerts.clear),
-            DEAD_LETTERS: Reader(self.dead_letters.add, self.dead_letters.clear),
+            DEAD_LETTERS: Reader(self.dead_letters.add, self.dead_letters.clear, timed=True),
             OVERPERFORMANCE: Reader(
                 cascades.add_overperformance, cascades.clear_overperformance, optional=True
             ),

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from itertools import pairwise
 
 from xxhash import xxh3_64_intdigest
@@ -22,8 +23,15 @@ _LETTERED = re.compile(
 )
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]|\s*[0-9]{16,}\s*$")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
-_TAG = re.compile(r"(?<![\w&/])[#＃]([^\s!-/:-@\[-^`{-~＃、。，！？…“”’]+)")
-_LINK = re.compile(r"https?://[^\s<>\"…]+[^\s<>\"….,;:!?)\]'](?![^\s<>\"]*…)")
+_HASH = re.compile(rf"[#＃](?:(?<![\w&/].)|(?<={_UNSPACED.pattern}.))")
+_JOINERS, _AFTER_EMOJI = "\u200c\u200d", "\ufe0f\u20e3"
+# The shortener's paths hold only letters and digits, so whatever follows one is text again.
+_LINK = re.compile(
+    r"(?P<short>https?://t\.co/[a-z0-9]+)|https?://(?:(?![,;]https?://)[^\s<>\"])+",
+    re.IGNORECASE | re.ASCII,
+)
+_SITE = re.compile(r"[^/]*//[^/?#]*")
+_CLOSERS = {")": "(", "]": "[", "}": "{"}
 
 _TRACKING = re.compile(r"(?<=[?&])utm_\w+=[^&#]*&?")
 
@@ -102,23 +110,90 @@ def passages(post: Post) -> list[str]:
     A link loses its tracking parameters, as `utm_source=facebook` is not about Facebook.
     """
     found = [post.text, post.link_title, *(f"#{tag}" for tag in items_of(post.tags))]
-    return [*filter(None, found), *(_TRACKING.sub("", link) for link in items_of(post.links))]
+    return [*filter(None, found), *(_TRACKING.sub("", one) for one in items_of(post.links))]
 
 
 def languages(post: Post) -> list[str]:
     return list(dict.fromkeys(filter(None, [post.lang, *items_of(post.langs)])))
 
 
+def hashtag(tag: str) -> str:
+    """Return the one spelling of a hashtag, with its sign."""
+    return "#" + _OPTIONAL.sub("", folded(tag)).removeprefix("#")
+
+
 def hashtags(post: Post) -> set[str]:
-    written = [tag for tag in _TAG.findall(post.text or "") if not tag.isdecimal()]
-    return {f"#{folded(tag)}" for tag in (*written, *items_of(post.tags))}
+    """Return a post's hashtags. One in its text has a letter, and ends with its word."""
+    found, text, end = items_of(post.tags), post.text or "", -1
+    if "#" in text or "＃" in text:
+        for start, one in _written_links(text):
+            text = text[:start] + " " * len(one) + text[start + len(one) :]
+        for sign in _HASH.finditer(text):
+            if sign.start() != end:  # This one would close a tag, as on Weibo.
+                end = _end_of_word(text, sign.end())
+                tag = text[sign.end() : end].rstrip(_JOINERS)
+                found += [tag] * any(map(str.isalpha, tag))
+    return set(map(hashtag, found))
+
+
+def _end_of_word(text: str, at: int) -> int:
+    while at < len(text) and (_is_wordy(text[at]) or text[at] in f"_{_JOINERS}"):
+        if text[at + 1 : at + 2] in (*_AFTER_EMOJI,):  # This letter or digit starts an emoji.
+            break
+        at += 1
+    return at
+
+
+def _is_wordy(letter: str) -> bool:
+    return unicodedata.category(letter)[0] in "LMN"
+
+
+def link(address: str) -> str:
+    """Return the one spelling of a link: with its site in lower case, and without tracking."""
+    if (site := _SITE.match(address)) is None:
+        return address
+    rest, tracked = _TRACKING.subn("", address[site.end() :])
+    rest = re.sub(r"[?&](?=#|$)", "", rest) if tracked else rest
+    return site[0].lower() + ("" if rest == "/" else rest)
 
 
 def links(post: Post) -> set[str]:
-    """Return a post's links. One in its text that only starts a listed one was cut for display."""
-    listed = items_of(post.links)
-    written = _LINK.findall(post.text or "")
-    return {*listed, *(one for one in written if not any(full.startswith(one) for full in listed))}
+    """Return a post's links. One in its text that was cut for display is left out."""
+    listed, text = items_of(post.links), post.text or ""
+    written = [
+        one
+        for start, one in _written_links(text)
+        if not text.startswith("…", start + len(one)) and not any(n.startswith(one) for n in listed)
+    ]
+    return set(map(link, (*listed, *written)))
+
+
+def _written_links(text: str) -> Iterator[tuple[int, str]]:
+    """Yield where each link of a text starts, and the link without the text that follows it."""
+    at = 0
+    while found := _LINK.search(text, at):
+        one = found["short"] or _without_text_after(found[0])
+        at = found.start() + len(one)
+        if one.partition("//")[2]:
+            yield found.start(), one
+
+
+def _without_text_after(run: str) -> str:
+    """Cut a link at a sign beyond ASCII, or where another script follows a Latin word."""
+    for at, letter in enumerate("" if run.isascii() else run):
+        if not letter.isascii():
+            is_latin = unicodedata.name(letter, "").startswith(("LATIN", "COMBINING"))
+            joins_word = run[at - 1].isascii() and run[at - 1].isalnum()
+            if not _is_wordy(letter) or (joins_word and not is_latin):
+                run = run[:at]
+                break
+    depths = dict.fromkeys(_CLOSERS.values(), 0)
+    for sign in re.finditer(r"[][(){}]", run):
+        depths[opener := _CLOSERS.get(sign[0], sign[0])] += -1 if sign[0] in _CLOSERS else 1
+        if depths[opener] < 0:
+            run = run[: sign.start()]
+            break
+    return run.rstrip(".,;:!?'([{")
 
 
 def digest(text: str | bytes) -> int:

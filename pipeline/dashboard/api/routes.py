@@ -1,16 +1,16 @@
 """The JSON routes. docs/reference/dashboard.md describes them."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, get_args, get_type_hints
 
 import msgspec
 from aiohttp import web
 
 from pipeline.connectors.links import post_url
-from pipeline.dashboard.api import topics
-from pipeline.dashboard.api.spreadsheet import as_csv
+from pipeline.dashboard.api import spreadsheet
 from pipeline.dashboard.state import DashboardState
-from pipeline.dashboard.store import past_forecasts
+from pipeline.dashboard.store import past_forecasts, topics
 from pipeline.dashboard.store.cascades import Query, listed
 from pipeline.errors import UserError
 from pipeline.schema.messages import epoch_seconds
@@ -20,7 +20,7 @@ STATE = web.AppKey("state", DashboardState)
 ANY_ID = r"{id:[\s\S]*}"
 routes = web.RouteTableDef()
 
-_LONGEST_PAGE, _MOST_ROWS = 1000, 50_000
+_LONGEST_PAGE, _LARGEST = 1000, 999_999_999
 _CHOICES = {name: get_args(get_type_hints(Query)[name]) for name in ("sort", "state")}
 
 
@@ -29,7 +29,7 @@ def refusal(kind: type[web.HTTPError], cause: str) -> web.HTTPError:
     return kind(text=body, content_type="application/json")
 
 
-def whole(request: web.Request, name: str, default: int, most: int = 999_999_999) -> int:
+def whole(request: web.Request, name: str, default: int, most: int = _LARGEST) -> int:
     """Return a whole number from the request's query, or refuse the request."""
     text = request.query.get(name, str(default))
     if not (text.isascii() and text.isdecimal() and len(text) < 10 and int(text) <= most):
@@ -38,7 +38,7 @@ def whole(request: web.Request, name: str, default: int, most: int = 999_999_999
 
 
 def _query(request: web.Request) -> Query:
-    chosen: dict[str, Any] = {name: request.query.get(name, "") for name in ("q", "lang")}
+    chosen: dict[str, Any] = {name: request.query.get(name, "") for name in ("q", "lang", "topic")}
     for name, choices in _CHOICES.items():
         chosen[name] = _choice(request, name, choices)
     for name in ("since", "until"):
@@ -62,23 +62,34 @@ def _choice(request: web.Request, name: str, choices: Sequence[str]) -> str:
 
 
 @routes.get("/api/cascades.csv")
-async def _spreadsheet(request: web.Request) -> web.Response:
-    state, limit = request.app[STATE], whole(request, "rows", _MOST_ROWS, _MOST_ROWS)
+async def _spreadsheet(request: web.Request) -> web.StreamResponse:
+    state, limit = request.app[STATE], whole(request, "rows", _LARGEST)
     query = msgspec.structs.replace(_query(request), limit=limit)
-    body = await state.call(lambda: as_csv(state.cascades.rank(query)[0]))
-    headers = {"Content-Disposition": 'attachment; filename="cascades.csv"'}
-    return web.Response(body=body, headers=headers, content_type="text/csv", charset="utf-8")
+    parts, total = await state.call(state.cascades.rank_in_parts, query)
+    bodies = ("".join(map(spreadsheet.as_line, part)).encode() for part in parts if part)
+    headers = {
+        "Content-Type": "text/csv; charset=utf-8",
+        "Content-Disposition": 'attachment; filename="cascades.csv"',
+        "X-Total-Count": str(total),
+    }
+    response, body = web.StreamResponse(headers=headers), spreadsheet.HEADER.encode()
+    with suppress(ConnectionError):  # The reader has left.
+        await response.prepare(request)
+        while body and request.method == "GET":
+            await response.write(body)
+            body = await state.call(next, bodies, b"")
+    return response
 
 
 @routes.get("/api/topics")
 async def _topics(request: web.Request) -> web.Response:
     state, query = request.app[STATE], _query(request)
     kind = _choice(request, "kind", [*topics.KINDS])
+    by = _choice(request, "by", ("coming", "observed", "posts"))
 
     def page() -> object:
-        found = topics.ranked(state.cascades, kind, query)
-        shown = found[query.offset :][: query.limit]
-        return {"topics": shown, **_page(len(found), query.limit, query.offset)}
+        found, total = state.cascades.topics(kind, query, by)
+        return {"topics": found, **_page(total, query.limit, query.offset)}
 
     return await _answer(state, page)
 
@@ -89,7 +100,10 @@ async def _cascades(request: web.Request) -> web.Response:
 
     def page() -> object:
         found, total = state.cascades.rank(query)
-        return {"cascades": [*map(listed, found)], **_page(total, query.limit, query.offset)}
+        answer = {"cascades": [*map(listed, found)], **_page(total, query.limit, query.offset)}
+        if "csv" in request.query:
+            return answer | {"csv": [spreadsheet.HEADER, *map(spreadsheet.as_line, found)]}
+        return answer
 
     return await _answer(state, page)
 

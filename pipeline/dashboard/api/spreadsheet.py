@@ -12,19 +12,25 @@ from pipeline.schema.posts import FIRST_FIELDS, LATER_FIELDS
 _NUMBERS = ("observed", "final_size", "final_size_low", "final_size_high", "n_star")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _YEARS = range(0, 253_000_000_000)  # Seconds that a date can hold.
+_FIGURES = ("posted", "state", *_NUMBERS, "overperformance")
 
 
-def as_csv(cascades: Iterable[StoredCascade]) -> bytes:
+def _line(cells: Iterable[object]) -> str:
     text = io.StringIO()
-    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    figures = ["posted", "state", *_NUMBERS, "overperformance"]
-    writer.writerow(["cascade_id", *FIRST_FIELDS, *figures, *LATER_FIELDS])
-    for record, _, _, ratio, _ in cascades:
-        words = [record.cascade_id, *(getattr(record.post, name, None) for name in FIRST_FIELDS)]
-        later = [as_cell(getattr(record.post, name, None)) for name in LATER_FIELDS]
-        posted = int(record.time - record.age)
-        date = (_EPOCH + timedelta(seconds=posted)).isoformat() if posted in _YEARS else ""
-        state = "closed" if record.kind == "final" else "open"
-        numbers = [getattr(record, name) for name in _NUMBERS]
-        writer.writerow([*map(as_cell, words), date, state, *numbers, ratio, *later])
-    return text.getvalue().encode("utf-8-sig")  # Or Excel would not take it for UTF-8.
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerow(cells)
+    return text.getvalue()
+
+
+HEADER = "\ufeff" + _line(["cascade_id", *FIRST_FIELDS, *_FIGURES, *LATER_FIELDS])
+"""The first line. Without its byte order mark, Excel would not take the file for UTF-8."""
+
+
+def as_line(cascade: StoredCascade) -> str:
+    record = cascade.record
+    words = [record.cascade_id, *(getattr(record.post, name, None) for name in FIRST_FIELDS)]
+    later = [as_cell(getattr(record.post, name, None)) for name in LATER_FIELDS]
+    posted = int(record.time - record.age)
+    date = (_EPOCH + timedelta(seconds=posted)).isoformat() if posted in _YEARS else ""
+    state = "closed" if record.kind == "final" else "open"
+    numbers = [getattr(record, name) for name in _NUMBERS]
+    return _line([*map(as_cell, words), date, state, *numbers, cascade.overperformance, *later])

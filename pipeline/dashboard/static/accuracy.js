@@ -2,12 +2,13 @@
 
 import { chart, dots, gauge, guide, logarithmic } from "./charts.js";
 import { h } from "./dom.js";
-import { count, percent, plural, span } from "./format.js";
-import { card, empty, heading, switcher, table, tile, tiles, unknown } from "./parts.js";
+import { count, fixed, percent, plural, span } from "./format.js";
+import { card, empty, heading, quiet, switcher, table, tile, tiles, unknown } from "./parts.js";
 import { choice, get } from "./route.js";
 
 const LEAST = { 0: "All", 20: "20+ seen", 100: "100+ seen" };
 
+export const section = "System";
 export const title = () => "Accuracy";
 export const load = () => get("accuracy", { min_observed: choice("least", LEAST) });
 
@@ -64,15 +65,22 @@ function learning({ lesson, lessons, sampled, held, stream }) {
     tiles(
       tile("Lessons", count(lessons), `the last from ${plural(lesson.cascades, "cascade")}`),
       measured && tile("Followed for", span(lesson.reach), `${count(lesson.closed)} have closed`),
-      measured &&
-        tile(
-          "Error",
-          percent(lesson.loss / lesson.untrained_loss),
-          "of the untrained model's, so far as sizes are known",
-          "accent",
-        ),
+      measured && gain(lesson),
     ),
+    measured &&
+      quiet(
+        `On posts that it had not learned from, this model's forecasts were typically off by a factor of ${factor(lesson.loss)}, and the untrained model's by ${factor(lesson.untrained_loss)}. A factor of 1 is exact. An open post counts only as far as it has been followed.`,
+      ),
   );
+}
+
+const factor = (loss) => fixed(Math.exp(loss));
+
+function gain({ loss, untrained_loss: before }) {
+  const saved = before > 0 ? 1 - loss / before : 0;
+  return saved >= 0.005
+    ? tile("Gain from learning", `${percent(saved)} less error`, "than the untrained model", "good")
+    : tile("Gain from learning", "None yet", "no closer than the untrained model");
 }
 
 const model = (one) =>

@@ -51,7 +51,7 @@ const post = (one) => [
         h("a", { href: one.url, target: "_blank", rel: "noreferrer" }, "Open the post"),
       ],
   ]),
-  h("div.narrow", h("b", visible(one.rule)), wording(one)),
+  h("div.narrow", ruleBadge(one), wording(one)),
 ];
 
 const forecast = (one) =>
@@ -70,7 +70,7 @@ const since = ({ latest }) =>
 const COLUMNS = [
   ["Post", "name", post],
   ["Raised by", "rule.wide", (one) => [ruleBadge(one), wording(one)]],
-  ["Seen then", "number.wide", (one) => stacked(count(one.observed), `at ${span(one.age)}`)],
+  ["Seen then", "number", (one) => stacked(count(one.observed), `at ${span(one.age)}`)],
   ["Forecast", "number", forecast],
   ["Seen now", "number.strong", since],
 ];

@@ -43,6 +43,7 @@ import {
   tiles,
   unknown,
 } from "./parts.js";
+import { backLink } from "./places.js";
 import { postCard, reposter } from "./post.js";
 import { get, parameter } from "./route.js";
 
@@ -107,7 +108,7 @@ export async function load(redraw) {
 }
 
 export function render({ id, own, cascade }, status) {
-  const back = h("a.back", { href: "/" }, "← Cascades");
+  const back = backLink();
   if (cascade.error) {
     return [
       back,

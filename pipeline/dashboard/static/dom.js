@@ -64,7 +64,9 @@ function update(old, fresh) {
   old.own = fresh.own;
   if (old instanceof HTMLInputElement && old !== document.activeElement && changed)
     old.value = fresh.value;
+  const chosen = old instanceof HTMLSelectElement ? fresh.value : null;
   if (!fresh.own?.draw) patch(old, [...fresh.childNodes]); // A chart fills itself.
+  if (chosen != null && old.value !== chosen) old.value = chosen;
   return old;
 }
 

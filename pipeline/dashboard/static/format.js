@@ -8,6 +8,7 @@ const hours = new Intl.DateTimeFormat(undefined, {
   hour: "2-digit",
   minute: "2-digit",
   hourCycle: "h23",
+  timeZoneName: "short",
 });
 const days = new Intl.DateTimeFormat(undefined, { dateStyle: "medium" });
 

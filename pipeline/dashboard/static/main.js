@@ -8,6 +8,7 @@ import { h, patch } from "./dom.js";
 import { clock, moment, name, percent, words } from "./format.js";
 import { empty, loading as waiting } from "./parts.js";
 import * as pipeline from "./pipeline.js";
+import { arrive, leave } from "./places.js";
 import * as ranking from "./ranking.js";
 import { get, go } from "./route.js";
 import * as topics from "./topics.js";
@@ -90,8 +91,9 @@ async function refresh() {
     failure = error.message;
   }
   loading = false;
-  if (address === location.href) draw();
-  else refresh();
+  if (address !== location.href) return refresh();
+  draw();
+  arrive();
 }
 
 function draw() {
@@ -100,7 +102,7 @@ function draw() {
   patch(
     $("main"),
     shown
-      ? page().render(shown.data, shown.status)
+      ? [tabs(), page().render(shown.data, { ...shown.status, paused })]
       : lost || failure
         ? h("div.card", empty("Not connected", "Trying again…"))
         : waiting(),
@@ -111,6 +113,21 @@ function draw() {
     focused.focus({ preventScroll: true });
 }
 
+/** Pages that export the same `section` share one link in the header. */
+const sectionOf = (one) => (one === cascade ? ranking.title() : (one.section ?? one.title()));
+const pagesOf = (one) =>
+  Object.entries(PAGES).filter(([, other]) => sectionOf(other) === sectionOf(one));
+
+const tabs = () =>
+  pagesOf(page()).length > 1 &&
+  h(
+    "div.switcher.tabs",
+    { role: "navigation", "aria-label": sectionOf(page()), "data-key": "tabs" },
+    pagesOf(page()).map(([href, one]) =>
+      h("a", { href, "aria-current": one === page() && "page" }, one.title()),
+    ),
+  );
+
 function drawFrame() {
   if (page() === alerts && !document.hidden) alertsSeen = status?.alerts;
   const unseen = Math.max(status?.alerts - alertsSeen, 0) || 0;
@@ -119,14 +136,16 @@ function drawFrame() {
   document.body.classList.toggle("stale", lost && Boolean(shown));
   patch(
     $("nav"),
-    Object.entries(PAGES).map(([href, one]) =>
-      h(
-        "a",
-        { href, "aria-current": one === (page() === cascade ? ranking : page()) && "page" },
-        one.title(),
-        one === alerts && unseen > 0 && h("span.unread", unseen, h("span.unseen", " new")),
+    Object.entries(PAGES)
+      .filter(([href, one]) => pagesOf(one)[0][0] === href)
+      .map(([href, one]) =>
+        h(
+          "a",
+          { href, "aria-current": sectionOf(one) === sectionOf(page()) && "page" },
+          sectionOf(one),
+          one === alerts && unseen > 0 && h("span.unread", unseen, h("span.unseen", " new")),
+        ),
       ),
-    ),
   );
   const [word, tone] = condition();
   patch($("controls"), [
@@ -192,7 +211,7 @@ function notices() {
 
 function pause() {
   paused = !paused;
-  drawFrame();
+  draw();
   if (!paused) refresh();
 }
 
@@ -213,13 +232,18 @@ function theme(chosen) {
   document.documentElement.dataset.theme = chosen ?? "";
 }
 
-addEventListener("popstate", () => {
+addEventListener("popstate", ({ isTrusted, state }) => {
+  leave(PAGES[path]?.title(), isTrusted || state.returning);
   if (path !== location.pathname || page() === cascade) {
     [path, shown, paused] = [location.pathname, null, false];
     patch($("main"), []);
     draw();
     $("main").focus({ preventScroll: true });
     scrollTo(0, 0);
+  } else if (isTrusted || !state.replace) {
+    // The fields take the new address's values, even one that is being typed in.
+    draw();
+    for (const field of $("main").querySelectorAll("input")) field.value = field.defaultValue;
   }
   refresh();
 });
@@ -230,8 +254,9 @@ document.addEventListener("click", (event) => {
   const link = event.target.closest("a") ?? row?.querySelector("a[data-row]");
   if (!link || link.origin !== location.origin || link.hasAttribute("download")) return;
   event.preventDefault();
-  if (link.hash) $("main").focus();
-  else go(link.href);
+  if (link.hash) return $("main").focus();
+  link.focus({ preventScroll: true }); // Its row is where going back returns to.
+  go(link.href, { returning: link.matches(".back") });
 });
 
 document.addEventListener("keydown", (event) => {
@@ -239,7 +264,7 @@ document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
   const rows = [...document.querySelectorAll("tbody a[data-row]")];
   const at = rows.indexOf(target);
-  const typing = target instanceof HTMLInputElement;
+  const typing = target.matches("input, select, textarea");
   if (document.querySelector("dialog[open]")) return;
   let next;
   if (key === "/" && !typing) next = $("search");

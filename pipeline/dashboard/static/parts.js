@@ -89,7 +89,11 @@ export const switcher = (label, parameter, choices) =>
 /** A table in which each column is [heading, classes, cell]. */
 export function table(columns, rows, key) {
   const head = columns.map(([title, classes]) => h(`th.${classes}`, { scope: "col" }, title));
-  const cells = (...row) => columns.map(([, classes, cell]) => h(`td.${classes}`, cell(...row)));
+  // On a phone a list has no headings, so each cell carries its own.
+  const cells = (...row) =>
+    columns.map(([title, classes, cell]) =>
+      h(`td.${classes}`, { "data-label": typeof title === "string" && title }, cell(...row)),
+    );
   const body = rows.map((row, number) => h("tr", { "data-key": key?.(row) }, cells(row, number)));
   return h("div.scroll", h("table", h("thead", h("tr", head)), h("tbody", body)));
 }

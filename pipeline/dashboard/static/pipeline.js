@@ -20,6 +20,7 @@ import { receiversCard } from "./receivers.js";
 import { get } from "./route.js";
 import { sourcesCard } from "./sources.js";
 
+export const section = "System";
 export const title = () => "Pipeline";
 export const load = () => get("pipeline");
 
@@ -106,17 +107,31 @@ export const render = (pipeline) => [
   ),
   card(
     "Dead letters",
-    ["The latest. ", code("hawkes tail dead-letters --from-start"), " gives them all."],
+    [
+      "Messages that could not be used, the newest first. ",
+      code("hawkes tail dead-letters --from-start"),
+      " gives them all.",
+    ],
     pipeline.recent_dead_letters.length
-      ? feed(pipeline.recent_dead_letters, (letter) => [
-          h("p", visible(letter.cause)),
-          h(
-            "small",
-            `Partition ${letter.partition}, offset ${count(letter.offset)}${letter.encoding === "base64" ? ", in base64" : ""} `,
-            letter.value && code(visible(letter.value)),
-          ),
-        ])
+      ? feed(pipeline.recent_dead_letters, deadLetter)
       : quiet("None."),
+  ),
+];
+
+const deadLetter = (letter) => [
+  h("p", h("b", visible(letter.cause))),
+  h("p", letter.advice),
+  h(
+    "small",
+    [
+      letter.time > 0 && moment(letter.time),
+      letter.topic && visible(letter.topic),
+      letter.offset >= 0 && `partition ${letter.partition}, offset ${count(letter.offset)}`,
+      letter.encoding === "base64" && "in base64",
+    ]
+      .filter(Boolean)
+      .join(" · "),
+    letter.value && [" ", code(visible(letter.value))],
   ),
 ];
 

@@ -2,7 +2,8 @@
 
 import { gauge, sparkline } from "./charts.js";
 import { h } from "./dom.js";
-import { filters, narrowing, search } from "./filters.js";
+import { exportButtons } from "./exports.js";
+import { filters, loadLanguages, narrowing, search } from "./filters.js";
 import { ageNow, count, fixed, moment, nStarRange, rate, sizeRange, span } from "./format.js";
 import {
   byline,
@@ -28,16 +29,17 @@ import { choice, get, here, offset } from "./route.js";
 
 const SORTS = {
   rising: "Rising",
+  observed: "Seen",
   size: "Forecast",
   overperformance: "Overperforming",
   growth: "Growth",
   n_star: "n*",
   newest: "Newest",
 };
-const STATES = { all: "All", open: "Open", closed: "Closed" };
 const STEADY_MS = 2500;
 
 let order = [];
+let latest;
 let touched = -Infinity;
 for (const type of ["pointermove", "keyup"]) {
   document.addEventListener(type, ({ target }) => {
@@ -46,30 +48,34 @@ for (const type of ["pointermove", "keyup"]) {
 }
 addEventListener("popstate", () => (touched = -Infinity));
 
-/** Rows keep their places while someone is aiming at one. */
+/** Rows keep their places while someone is aiming at one, and until there is news. */
 function steady(cascades) {
-  if (performance.now() - touched < STEADY_MS) {
+  if (cascades === latest) return order;
+  latest = cascades;
+  if (order.length && performance.now() - touched < STEADY_MS) {
     const fresh = new Map(cascades.map((one) => [one.cascade_id, one]));
     return (order = order.map((one) => fresh.get(one.cascade_id) ?? one));
   }
   return (order = cascades);
 }
 
-export const title = () => "Cascades";
+export const title = () => "Posts";
 
 export async function load() {
-  const query = { sort: choice("sort", SORTS), state: choice("state", STATES), ...filters() };
+  const query = { sort: choice("sort", SORTS), ...filters() };
   const [page, { alerts }] = await Promise.all([
-    get("cascades", { ...query, offset: offset(), limit: 25 }, [400]),
+    get("cascades", { ...query, offset: offset(), limit: 25, csv: 1 }, [400]),
     get("alerts", { limit: 8 }),
+    loadLanguages(),
   ]);
+  page.cascades?.forEach((one, row) => (one.csv = page.csv[row + 1]));
   return { page, alerts, query };
 }
 
 export const render = ({ page, alerts, query }, status) => [
-  h("h1.unseen", "Cascades"),
+  h("h1.unseen", "Posts"),
   tiles(
-    tile("Open cascades", count(status.open), "that have a forecast"),
+    tile("Open posts", count(status.open), "that have a forecast"),
     throughputTile(status),
     tile(
       "Alerts",
@@ -84,15 +90,7 @@ export const render = ({ page, alerts, query }, status) => [
       "section.card.ranking",
       { "aria-label": "Ranking" },
       h("div.toolbar", search(), switcher("Sort by", "sort", SORTS)),
-      narrowing(
-        status,
-        switcher("Show", "state", STATES),
-        h(
-          "a.button",
-          { href: `/api/cascades.csv?${new URLSearchParams(query)}`, download: true },
-          "Export CSV",
-        ),
-      ),
+      narrowing(status, exportButtons(page, query, status.paused && (() => order))),
       page.cascades?.length ? rows(page, status) : nothing(page, status),
       pager(page),
     ),
@@ -196,7 +194,7 @@ function rows(page, { time }) {
           });
         },
       ],
-      ["n*", "number.terse", (one) => stacked(fixed(one.n_star), nStarRange(one))],
+      ["n*", "number", (one) => stacked(fixed(one.n_star), nStarRange(one))],
     ],
     cascades,
     (one) => one.cascade_id,
@@ -204,7 +202,7 @@ function rows(page, { time }) {
 }
 
 function nothing(page, status) {
-  const noMatch = (why) => empty("No cascade matches", why, h("a", { href: "/" }, "Show them all"));
+  const noMatch = (why) => empty("No post matches", why, h("a", { href: "/" }, "Show them all"));
   if (page.error) return noMatch(`${page.error}. `);
   if (page.total) return empty("Past the last page", h("a", { href: here({}) }, "Go to the first"));
   if (status.open + status.closed) return noMatch("Only those with a forecast are listed. ");

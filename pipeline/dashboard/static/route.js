@@ -19,9 +19,9 @@ export function here(changes) {
   return location.pathname + (String(query) && `?${query}`);
 }
 
-export function go(address, { replace = false } = {}) {
+export function go(address, { replace = false, returning = false } = {}) {
   history[replace ? "replaceState" : "pushState"](null, "", address);
-  dispatchEvent(new PopStateEvent("popstate"));
+  dispatchEvent(new PopStateEvent("popstate", { state: { replace, returning } }));
 }
 
 /** The JSON at `path`. A status among `allowed` gives its `{error}` with the `status`. */

@@ -1,7 +1,7 @@
-// Authors, hashtags and links, by the reposts that their open posts have still to come.
+// Authors, hashtags and links, with the sums of the posts that have them.
 
 import { h } from "./dom.js";
-import { filters, narrowing, search } from "./filters.js";
+import { filters, loadLanguages, narrowing, search, withFilters } from "./filters.js";
 import { count, visible } from "./format.js";
 import {
   bars,
@@ -17,34 +17,38 @@ import {
 import { choice, get, offset } from "./route.js";
 
 const KINDS = { hashtags: "Hashtags", authors: "Authors", links: "Links" };
+const ORDERS = { coming: "To come", observed: "Seen", posts: "Posts" };
 
 export const title = () => "Topics";
 
 export async function load() {
-  const kind = choice("kind", KINDS);
-  return {
-    kind,
-    ...(await get("topics", { ...filters(), kind, offset: offset(), limit: 25 }, [400])),
-  };
+  const [kind, by] = [choice("kind", KINDS), choice("by", ORDERS)];
+  const [page] = await Promise.all([
+    get("topics", { ...filters(), kind, by, offset: offset(), limit: 25 }, [400]),
+    loadLanguages(),
+  ]);
+  // Where nothing is to come, as in a finished log, the order is that of what was seen.
+  return { ...page, kind, bar: page.topics?.[0]?.[by] ? by : "observed" };
 }
 
 function link(kind, name) {
-  const q = kind === "authors" ? `@${name}` : `"${name}"`;
+  const topic = kind === "authors" ? `@${name}` : name;
   return h(
     "a.id",
-    { href: `/?${new URLSearchParams({ q })}`, dir: "auto", "data-row": true },
-    visible(kind === "authors" ? q : name),
+    { href: withFilters("/", { topic }), dir: "auto", "data-row": true },
+    visible(topic),
   );
 }
 
 export const render = (page, status) => [
   heading(
     "Topics",
-    "By the reposts that are still to come, among the 2,000 open posts with most of those.",
+    "The hashtags, authors and links of the posts that have a forecast.",
+    switcher("Kind", "kind", KINDS),
   ),
   h(
     "section.card.flush",
-    h("div.toolbar", search(), switcher("Kind", "kind", KINDS)),
+    h("div.toolbar", search(), switcher("Sort by", "by", ORDERS)),
     narrowing(status),
     page.topics?.length
       ? table(
@@ -55,9 +59,9 @@ export const render = (page, status) => [
               (one) => stacked(link(page.kind, one.name), postLink(one.leader, "a")),
             ],
             ["Posts", "number", (one) => count(one.posts)],
-            ["Seen", "number.wide", (one) => count(one.observed)],
-            ["To come", "number.strong", (one) => count(one.coming)],
-            bars("To come, as a bar", "coming", page.topics),
+            ["Seen", "number", (one) => count(one.observed)],
+            ["To come", "number", (one) => count(one.coming)],
+            bars("The same, as a bar", page.bar, page.topics),
           ],
           page.topics,
           (one) => one.name,
@@ -65,7 +69,7 @@ export const render = (page, status) => [
       : (unknown(status) ??
           empty(
             `No ${page.kind}`,
-            page.error ?? "They come from the text and author of open posts that have a forecast.",
+            page.error ?? "None of the posts that match has any. Only posts with a forecast count.",
           )),
     pager(page),
   ),

@@ -1,4 +1,4 @@
-"""The alerts, and the newest dead letters."""
+"""The alerts."""
 
 import math
 import time
@@ -12,7 +12,6 @@ from pipeline.rules.words import digest
 from pipeline.schema.accounts import Removals, goes, owners
 from pipeline.schema.records import Alert
 
-_EXCERPT = 300
 _ALERT = msgspec.json.Decoder(Alert)
 
 
@@ -118,35 +117,3 @@ class AlertStore:
 
 def _wording(alert: Alert) -> int:
     return digest(alert.rule_text) if alert.rule_text else (alert.target or 0) % 2**63
-
-
-class DeadLetter(msgspec.Struct):
-    id: str
-    cause: str
-    partition: int
-    offset: int
-    encoding: str
-    value: str | None
-
-
-class DeadLetterStore:
-    """The last `capacity` dead letters, each once, with the start of its message."""
-
-    def __init__(self, database: HistoryDatabase, capacity: int = 20) -> None:
-        self._database, self._capacity = database, capacity
-        self._kept = database.load_value("dead letters", dict[str, DeadLetter], {})
-
-    def add(self, values: Sequence[bytes]) -> None:
-        for letter, _ in decoded(msgspec.json.Decoder(DeadLetter), values, longest=2**20):
-            letter.value = letter.value and letter.value[:_EXCERPT]
-            self._kept[letter.id] = letter
-            if len(self._kept) > self._capacity:
-                del self._kept[next(iter(self._kept))]
-        self._database.save_value("dead letters", self._kept)
-
-    def clear(self) -> None:
-        self._kept.clear()
-        self.add([])
-
-    def newest(self) -> list[DeadLetter]:
-        return list(reversed(self._kept.values()))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -13,8 +13,8 @@ from pipeline.dashboard.store import past_forecasts
 from pipeline.dashboard.store.accuracy import AccuracyStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.decoding import checked, decoded, is_sound
-from pipeline.dashboard.store.search import Slots
-from pipeline.dashboard.store.table import CLOSED, FREE, NUMBERS, OPEN, CascadeTable, language
+from pipeline.dashboard.store.table import CLOSED, FREE, NUMBERS, OPEN, CascadeTable
+from pipeline.dashboard.store.topics import Slots, kind_of, name_of
 from pipeline.schema.accounts import Removals, is_removed
 from pipeline.schema.posts import Post, label_only
 from pipeline.schema.records import SCHEMA, Overperformance, Prediction
@@ -23,6 +23,7 @@ _PACE_SECONDS = 120.0  # The memory of a cascade's pace.
 _SPARK_POINTS = 24
 _EXPIRED_AT_ONCE = _READ_AT_ONCE = 2000
 _OLDEST = 100
+_STATES = {"open": OPEN, "closed": CLOSED}
 _LONGEST_PAST = past_forecasts.MOST_POINTS * past_forecasts.POINT.itemsize
 _PREDICTION = msgspec.json.Decoder(Prediction)
 _AS_OF = "overperformance as of"
@@ -43,6 +44,8 @@ class Query(msgspec.Struct, frozen=True):
     lang: str = ""
     watched: tuple[str, ...] | None = None
     """The entries of a watchlist, of which a post must match one."""
+    topic: str = ""
+    """A `#tag`, an `@author` or a link that a post must have."""
 
 
 class StoredCascade(NamedTuple):
@@ -57,6 +60,17 @@ class StoredCascade(NamedTuple):
     @property
     def points(self) -> np.ndarray:
         return past_forecasts.in_order(self.past)
+
+
+class Topic(msgspec.Struct):
+    """A hashtag, an author, a link or a language, with the sums of the posts that have it."""
+
+    name: str
+    posts: int
+    observed: int
+    coming: float
+    leader: Prediction
+    """The post with most to come, or else with most seen."""
 
 
 class StoredPast(NamedTuple):
@@ -215,19 +229,44 @@ class CascadeStore:
 
     def rank(self, query: Query) -> tuple[list[StoredCascade], int]:
         """Return one page, with open cascades before closed ones, and how many match in all."""
-        state, matching = self._table["state"], self._matching(query)
-        groups = [
-            np.flatnonzero(matching & (state == code))
-            for code, name in ((OPEN, "open"), (CLOSED, "closed"))
-            if query.state in ("all", name)
-        ]
-        page, skip, room, now = [], query.offset, query.limit, self.now() or 0.0
-        for slots in groups:
-            if room and skip < len(slots):
-                best = _largest(self._keys(query.sort, slots, now), skip + room)[skip:]
-                page += self._cascades(slots[best], now)
-            skip, room = max(skip - len(slots), 0), query.limit - len(page)
-        return page, sum(map(len, groups))
+        slots, total = self._ranked(query)
+        return self._cascades(slots, self.now() or 0.0), total
+
+    def rank_in_parts(self, query: Query) -> tuple[Iterator[list[StoredCascade]], int]:
+        """Return what `rank` does, in parts between which the store may change.
+
+        The order is fixed now, so no cascade comes twice, and only one that is forgotten is missed.
+        """
+        (slots, total), table, removals = self._ranked(query), self._table, self._table.removals
+
+        def parts() -> Iterator[list[StoredCascade]]:
+            for start in range(0, len(slots), _READ_AT_ONCE):
+                if table is self._table:
+                    kept = table.kept_since(removals, slots[start : start + _READ_AT_ONCE])
+                    yield self._cascades(kept, self.now() or 0.0)
+
+        return parts(), total
+
+    def topics(self, kind: str, query: Query, by: str = "coming") -> tuple[list[Topic], int]:
+        """Return one page of the topics of the posts that match, and how many there are in all.
+
+        They are ranked `by` their `coming`, `observed` or `posts`, and then by `observed`.
+        """
+        found = self._table.search.topics.members(kind, self._matching(query))
+        seen, coming = (self._keys(name, found.slots, 0.0) for name in ("observed", "coming"))
+        sums = {"posts": found.counts, "observed": found.sums(seen), "coming": found.sums(coming)}
+        worth = sums[by] + sums["observed"] / (1 + sums["observed"].max(initial=0))
+        best, leaders = _largest(worth, query.offset + query.limit)[query.offset :], []
+        for start, count in zip(found.starts[best], sums["posts"][best], strict=True):
+            own = slice(start, start + count)
+            first = np.flatnonzero(coming[own] == coming[own].max()) + start
+            leaders.append(int(found.slots[first[seen[first].argmax()]]))
+        columns = (column[best].tolist() for column in (found.keys, *sums.values()))
+        rows = zip(*columns, self._records(leaders)[0], strict=True)
+        return [
+            Topic(name_of(kind, key, leader.post or Post()), posts, int(observed), more, leader)
+            for key, posts, observed, more, leader in rows
+        ], len(found.keys)
 
     def find(self, cascade_id: str) -> StoredCascade | None:
         slots = np.array(list(self._table.slots([cascade_id]).values()), np.intp)
@@ -283,23 +322,32 @@ class CascadeStore:
         ids = [name for (name,) in self._database.run(query, (last, _READ_AT_ONCE))]
         return ids, ids[-1] if ids else last
 
+    def _ranked(self, query: Query) -> tuple[Slots, int]:
+        state, matching = self._table["state"], self._matching(query)
+        page, skip, room, now = [], query.offset, query.limit, self.now() or 0.0
+        for slots in (np.flatnonzero(matching & (state == code)) for code in (OPEN, CLOSED)):
+            if room and skip < len(slots):
+                page.append(slots[_largest(self._keys(query.sort, slots, now), skip + room)[skip:]])
+                room -= len(page[-1])
+            skip = max(skip - len(slots), 0)
+        return np.concatenate([np.zeros(0, np.intp), *page]), int(np.count_nonzero(matching))
+
     def _matching(self, query: Query) -> np.ndarray:
-        table = self._table
-        matching = np.ones(table.used, bool)
+        """Mark the slots that pass a query's filters. Lists, topics and exports all ask here."""
+        table, state = self._table, self._table["state"]
+        matching = state != FREE if query.state == "all" else state == _STATES[query.state]
         if math.isfinite(query.since) or math.isfinite(query.until):
             posted = table["time"] - table["age"]
-            matching = (query.since <= posted) & (posted < query.until)
-        if query.lang:
-            spoken = table["lang"] == language(query.lang)
-            spoken[table.search.also_in(query.lang)] = True
-            matching &= spoken
-        searches = [table.search.find(query.q)] if query.q else []
+            matching &= (query.since <= posted) & (posted < query.until)
+        topics = (("languages", query.lang), (kind_of(query.topic), query.topic))
+        searches = [table.search.topics.having(kind, name) for kind, name in topics if name]
+        searches += [table.search.find(query.q)] if query.q else []
         searches += [] if query.watched is None else [table.search.watched(query.watched)]
         for slots in searches:
             found = np.zeros(table.used, bool)
             found[slots] = True
             matching &= found
-        return matching
+        return np.asarray(matching)
 
     def _records(self, slots: list[int]) -> tuple[list[Prediction], list[bytes]]:
         """Return the latest records of these slots, and their packed past forecasts."""

@@ -1,27 +1,31 @@
 """Finding cascades by their words, authors and ids. What a user types is never query syntax."""
 
+import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from pipeline.dashboard.store.database import HistoryDatabase
+from pipeline.dashboard.store.topics import Slots, TopicIndex
 from pipeline.rules.conditions import Words
 from pipeline.rules.matching import WordMatcher
 from pipeline.rules.words import account, passages, searched, spaced, split_star
 from pipeline.schema.accounts import owners
-from pipeline.schema.posts import Post, items_of
-
-Slots = NDArray[np.intp]
+from pipeline.schema.posts import Post
 
 # SQLite's `ascii` tokenizer would split at these, so each becomes a private character.
 _SIGNS = {code: 0xF000 + code for code in range(128) if not chr(code).isalnum()}
 _SIGNS_IN_WORDS = {code: sign for code, sign in _SIGNS.items() if chr(code) != " "}
-# These private characters stand between a post's passages, and before its owners and languages.
-_BETWEEN, _OWNER, _LANGUAGE = "\uf100\uf101\uf102"
+# These private characters stand between a post's passages, and before an account.
+_BETWEEN, _OWNER = "\uf100\uf101"
+_QUOTES = re.compile('["＂“”„‟«»「」『』]')
+# Single quotes make a phrase only around words, as they are apostrophes too.
+_SINGLE_QUOTES = re.compile(r"(?<!\S)['‘‚](\S.*?)['’‘](?!\S)")
+_PLAIN_LETTERS = dict(zip("øłđðħıæœþё", [*"olddhi", "ae", "oe", "th", "\u0435"], strict=True))
 _SHORTEST_PREFIX = 3
-_FORM = 3
+_FORM = 4
 """The version of the way in which posts are written into the index. Another is indexed anew."""
 _ENTRIES_TO_A_QUERY = 50  # SQLite compares all of a query's terms at each row that it finds.
 _POSTS_TO_AN_ENTRY = 5  # Reading so many posts takes as long as looking one entry up.
@@ -29,11 +33,25 @@ _FOLLOWED_LISTS = 4
 _decode_post = msgspec.json.Decoder(Post).decode
 
 
+class _Unaccented(dict[int, str]):
+    """A table of each folded character without its accents, filled in as characters are met."""
+
+    def __missing__(self, code: int) -> str:
+        parts = unicodedata.normalize("NFD", letter := chr(code))
+        if unicodedata.name(letter, "").startswith(("LATIN", "GREEK", "ARABIC LETTER ALEF")):
+            letter = parts[0]
+        self[code] = becomes = _PLAIN_LETTERS.get(letter, letter)
+        return becomes
+
+
+_UNACCENTED = _Unaccented()
+
+
 class SearchIndex:
     """Indexes of words and ids. They hold no copy of a text, so a removal needs it again."""
 
     def __init__(self, database: HistoryDatabase) -> None:
-        self._database = database
+        self._database, self.topics = database, TopicIndex(database)
         self._followed: dict[tuple[str, ...], tuple[WordMatcher, set[int]]] = {}
         """The watchlists last asked for, with their cascades, kept up to date as posts change."""
         if database.load_value("search_form", int, 1) != _FORM:
@@ -48,9 +66,10 @@ class SearchIndex:
         self._database.run_many("INSERT INTO names (names, rowid, name) VALUES (?, ?, ?)", rows)
 
     def index_posts(self, posts: Sequence[tuple[int, Post]], remove: bool = False) -> None:
-        rows = ((_command(remove), slot, _text(p), _words(p.author), _keys(p)) for slot, p in posts)
-        columns = "words, rowid, text, author, account"
+        rows = ((_command(remove), slot, *_columns(post)) for slot, post in posts)
+        columns = "words, rowid, text, other, account"
         self._database.run_many(f"INSERT INTO words ({columns}) VALUES (?, ?, ?, ?, ?)", rows)
+        self.topics.index_posts(posts, remove)
         for matcher, slots in self._followed.values():
             if remove:
                 slots.difference_update(slot for slot, _ in posts)
@@ -59,17 +78,19 @@ class SearchIndex:
 
     def clear(self) -> None:
         self._followed.clear()
+        self._database.run("DELETE FROM topics")
         for table in ("words", "names"):
             self._database.run(f"INSERT INTO {table} ({table}) VALUES ('delete-all')")
 
     def find(self, typed: str) -> Slots:
         """Find the cascades whose post has every word typed, or whose id holds the text.
 
-        The last word may be unfinished. Quotes make a phrase, and @name is an author or a mention.
+        Accents play no part, and the last word may be unfinished. Quotes make a phrase, and @name
+        is a mention or the start of an author's name.
         """
         terms = [
             term
-            for number, part in enumerate(typed.split('"'))
+            for number, part in enumerate(_QUOTES.split(_SINGLE_QUOTES.sub(r'"\1"', typed)))
             for term in ([part] if number % 2 else part.split())
             if _words(term)
         ]
@@ -78,8 +99,10 @@ class SearchIndex:
             unfinished = (
                 term is terms[-1] and typed.endswith(term) and len(term) >= _SHORTEST_PREFIX
             )
-            test = f'{{text author}}: "{_words(term)}"{"*" * unfinished}'
-            tests.append(f'({test} OR account: "{_account(term)}")' if term[0] == "@" else test)
+            test = f'{{text other}}: "{_plain(_words(term))}"{"*" * unfinished}'
+            if term[0] in "@＠" and (name := _plain(_account(term))):
+                test = f'({test} OR other: "{_OWNER}{name}"*)'
+            tests.append(test)
         worded = self._matching("words", " AND ".join(tests))
         # A text too short for the ids' index takes a pass over them all, so it is the last resort.
         spared = len(worded) and len(typed) < 3
@@ -98,10 +121,6 @@ class SearchIndex:
         """Find the cascades whose posts are by the accounts with these keys."""
         found = (self._matching("words", f'account: "{_owner(key)}"') for key in accounts)
         return np.concatenate([_slots(None), *found])
-
-    def also_in(self, code: str) -> Slots:
-        """Find the cascades whose posts have several languages, of which this is one."""
-        return self._matching("words", f'account: "{_language(code)}"')
 
     def _look_up(self, entries: tuple[str, ...]) -> tuple[WordMatcher, set[int]]:
         matcher = WordMatcher([Words("text", entries), Words("author", entries)], {})
@@ -156,18 +175,21 @@ def _text(post: Post) -> str:
     return _BETWEEN.join(map(searched, passages(post))).strip().translate(_SIGNS_IN_WORDS)
 
 
-def _keys(post: Post) -> str:
-    """Return the terms by which a post is found whole: its author, its owners and its languages."""
-    more = [*map(_owner, sorted(owners(post))), *map(_language, items_of(post.langs))]
-    return " ".join([_account(post.author), *more])
+def _plain(text: str) -> str:
+    return text if text.isascii() else text.translate(_UNACCENTED)
+
+
+def _columns(post: Post) -> tuple[str, str, str]:
+    """Return a post's words as rules see them, what else a search sees, and its whole accounts."""
+    text, author = _text(post), _account(post.author)
+    other = [f"{_OWNER}{_plain(author)}", _plain(_words(post.author))] if author else []
+    other += [plain] if (plain := _plain(text)) != text else []
+    accounts = [author, *map(_owner, sorted(owners(post)))]
+    return text, f" {_BETWEEN} ".join(other), " ".join(accounts)
 
 
 def _owner(key: int) -> str:
     return f"{_OWNER}{key % 2**64:x}"
-
-
-def _language(code: str) -> str:
-    return _LANGUAGE + _account(code.partition("-")[0])
 
 
 def _account(author: str | None) -> str:

@@ -8,14 +8,14 @@ import numpy as np
 
 from hawkes_core.internal import Floats
 from pipeline.dashboard.store.database import HistoryDatabase
-from pipeline.dashboard.store.search import SearchIndex, Slots
-from pipeline.rules.words import digest
+from pipeline.dashboard.store.search import SearchIndex
+from pipeline.dashboard.store.topics import Slots
 from pipeline.schema.posts import Post
 
 FREE, OPEN, CLOSED = range(3)
 NUMBERS = (
     *("state", "time", "age", "observed", "final_size", "n_star", "pace", "soon", "heard"),
-    *("stored", "overperformance", "lang"),
+    *("stored", "overperformance", "spare"),
 )
 """A row of the table `numbers` is its slot and these, as little-endian doubles.
 
@@ -38,6 +38,8 @@ class CascadeTable:
         for part in pages:
             self._cells[:, part[:, 0].astype(np.intp)] = part[:, 1:].T
         self._free: list[int] = np.flatnonzero(self["state"] == FREE).tolist()
+        self._freed, self.removals = np.zeros(0, np.int64), 0
+        """How many calls of `remove` there have been, and the last of them that freed each slot."""
 
     def __len__(self) -> int:
         return self.used - len(self._free)
@@ -95,12 +97,10 @@ class CascadeTable:
         self.search.index_posts(new)
         rows = ((slot, msgspec.json.encode(post)) for slot, post in new)
         self._database.run_many("INSERT INTO posts VALUES (?, ?)", rows)
-        self["lang"][list(posts)] = [language((post or Post()).lang) for post in posts.values()]
 
     def strip(self, slots: list[int]) -> None:
-        """Take away the posts of these slots, and store that."""
+        """Take away the posts of these slots."""
         self.describe(dict.fromkeys(slots))
-        self._save_numbers(slots)
 
     def remove(self, slots: Slots) -> None:
         listed = sorted(slots.tolist())
@@ -112,6 +112,13 @@ class CascadeTable:
             self._database.select_in(f"DELETE FROM {table} WHERE slot IN", listed)
         self._cells[:, slots] = 0.0
         self._free += listed
+        if listed:
+            self._freed = np.pad(self._freed, (0, self.used - len(self._freed)))
+            self._freed[slots] = self.removals = self.removals + 1
+
+    def kept_since(self, removals: int, slots: Slots) -> Slots:
+        """Return those of the slots that have kept their cascades since so many `removals`."""
+        return slots if removals == self.removals else slots[self._freed[slots] <= removals]
 
     def set_overperformance(self, values: Mapping[str, float]) -> None:
         """Store values by cascade id, whether or not the cascades have come. 0 removes a value."""
@@ -122,8 +129,3 @@ class CascadeTable:
         slots = self.slots(list(values))
         self["overperformance"][list(slots.values())] = [values[name] for name in slots]
         self._save_numbers(sorted(slots.values()))
-
-
-def language(code: str | None) -> float:
-    """Return one number for a language and its regional forms, or 0 if it is unknown."""
-    return float(digest(code.lower().partition("-")[0])) if code else 0.0

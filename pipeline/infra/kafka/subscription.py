@@ -38,11 +38,14 @@ _BATCH = 2000  # Whoever takes them answers nothing else meanwhile.
 class Reader(NamedTuple):
     """What is done with one topic's messages."""
 
-    add: Callable[[list[bytes]], None]
+    add: Callable[..., None]
+    """This takes a list of messages' values."""
     clear: Callable[[], None]
     """This forgets what was added, when the topic is gone or was made anew."""
     optional: bool = False
     """While an optional topic is missing or forbidden, the others are still read."""
+    timed: bool = False
+    """Whether `add` also takes a list of Kafka's timestamps, in epoch seconds."""
 
 
 class Subscription:
@@ -142,7 +145,10 @@ class Subscription:
                 # First, as the batch is taken even if the wait for that is cancelled.
                 self._marks[place] = mark
                 self._checked.setdefault(place, mark)
-                add = partial(self._topics[place.topic].add, [one.value or b"" for one in records])
+                reader = self._topics[place.topic]
+                add = partial(reader.add, [one.value or b"" for one in records])
+                if reader.timed:
+                    add = partial(add, [one.timestamp / 1000 for one in records])
                 await asyncio.shield(self._commit(add, {**self._marks}))
             if self.state == "catching-up":
                 left = [max(end - await consumer.position(p), 0) for p, (_, end) in spans.items()]

@@ -14,7 +14,7 @@ from tests.stages.cascades.streams import burst, worded
 def test_an_awkward_id_stays_text_and_has_an_address_of_its_own(page, filled):
     page.goto(filled.url)
     for name, shown in ((MARKUP, MARKUP), ("..", ".."), (SLASHES, "3kxyz · did:plc:abc123")):
-        page.get_by_role("link", name="Cascades", exact=True).click()
+        page.get_by_role("link", name="Posts", exact=True).click()
         page.locator("tbody").get_by_text(shown, exact=True).click()
         page.reload()
         expect(page.locator("h1")).to_have_text(name)
@@ -115,12 +115,12 @@ def test_posts_lead_stay_text_and_are_found_by_word_topic_and_draft_rule(page, s
     page.goto(site.url)
     rows = page.locator(".ranking tbody tr")
     expect(rows).to_have_count(2)
-    page.get_by_label("Language").fill("he")
+    page.get_by_label("Language").select_option(label="Hebrew")
     page.reload()
     expect(rows).to_have_count(1)
     assert rows.locator("a").evaluate("e => getComputedStyle(e).direction") == "rtl"
     with page.expect_download() as download:
-        page.get_by_text("Export CSV").click()
+        page.get_by_text("Export 1 post").click()
     assert len(download.value.path().read_text("utf-8-sig").splitlines()) == 2
     page.get_by_role("link", name="Topics").click()
     page.get_by_role("link", name="#fox", exact=True).click()

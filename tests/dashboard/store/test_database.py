@@ -11,11 +11,10 @@ from dataclasses import replace
 
 import pytest
 
-from pipeline.dashboard.api import topics
-from pipeline.dashboard.api.spreadsheet import as_csv
+from pipeline.dashboard.api.spreadsheet import HEADER, as_line
 from pipeline.dashboard.store.alerts import AlertStore
 from pipeline.dashboard.store.cascades import CascadeStore, Query
-from pipeline.dashboard.store.database import HistoryDatabase
+from pipeline.dashboard.store.database import _STEPS, HistoryDatabase
 from pipeline.errors import UserError
 from pipeline.infra.redis.connection import connect
 from pipeline.infra.redis.deletions import Deletions
@@ -42,6 +41,12 @@ POSTS = [
         *(({"q": q}, "ab") for q in ("NEWS big", "ｎｅｗ")),
         *(({"q": q}, "a") for q in ('"big news"', "東京", '"https://example.com/x"')),
         *(({"q": q}, "ac") for q in ("#acme", "@ann")),
+        *(({"q": q}, "a") for q in ("“big news”", "«big news»", "‘big news’", "„big news“")),
+        *(({"q": q}, "") for q in ("“news in big”", "‘acme news’")),
+        *(({"q": q}, "bc") for q in ("@b", "＠BO")),
+        ({"q": "@an news"}, "a"),
+        ({"topic": "@ANN"}, "a"),
+        ({"topic": "#Acme", "q": "near"}, "c"),
         *(({"q": q}, "b") for q in ("שלום", "🎉")),
         *(({"q": q}, "c") for q in ("c++", "NEAR(", 'AND "', "(and*")),
         *(({"q": q}, "id-17") for q in ("D-1", "7")),
@@ -106,18 +111,40 @@ def test_rising_puts_a_small_live_post_above_a_large_quiet_one():
     assert ranked(store_of([quiet, live]), sort="rising") == ["live", "quiet"]
 
 
-def test_topics_add_up_what_is_to_come_and_csv_holds_no_formula():
-    store = store_of(POSTS)
-    found = {
-        kind: [(one["name"], one["coming"]) for one in topics.ranked(store, kind, Query())]
-        for kind in topics.KINDS
-    }
-    assert found == {
-        "authors": [("bo", 60), ("Ann", 45)],
-        "hashtags": [("#acme", 70)],
-        "links": [("https://example.com/x", 45)],
-    }
-    rows = list(csv.DictReader(io.StringIO(as_csv(store.rank(Query())[0]).decode("utf-8-sig"))))
+@pytest.mark.parametrize(
+    ("written", "typed"),
+    [
+        *(("Le Rhône déborde", q) for q in ("rhone", "RHÔNE", '"rhone deborde"', "debo", "@zoe")),
+        ("Le Rhone", "rhône"),
+        ("Łódź og Tromsø", "lodz tromso"),
+        ("Việt Nam", "viet"),
+        ("Αθήνα", "αθηνα"),
+        ("أحمد", "احمد"),
+        ("It's O'Neill's", "it’s o’neill’s"),
+    ],
+)
+def test_a_search_ignores_accents(written, typed):
+    store = store_of([record("a", post=Post(written, "Zoë_M")), record("b", post=Post("rhine"))])
+    assert ranked(store, q=typed) == ["a"]
+    store.erase(["a"])
+    assert ranked(store, q=typed) == []
+
+
+def test_an_export_has_each_row_once_though_the_store_changes_meanwhile(monkeypatch):
+    monkeypatch.setattr("pipeline.dashboard.store.cascades._READ_AT_ONCE", 2)
+    store = store_of([record("old", 1)])
+    before = time.time()
+    store.add(encoded([record(name, size) for name, size in zip("abc", (9, 8, 7), strict=True)]))
+    parts, total = store.rank_in_parts(Query(limit=10**9))
+    first = next(parts)
+    store.expire(before)
+    store.add(encoded([record("c", 99, 70), record("in the old one's slot")]))
+    assert [one.record.cascade_id for one in first + next(parts)] == ["a", "b", "c"] and total == 4
+
+
+def test_csv_holds_no_formula():
+    lines = [HEADER, *map(as_line, store_of(POSTS).rank(Query())[0])]
+    rows = list(csv.DictReader(io.StringIO("".join(lines))))
     assert (rows[1]["text"], rows[3]["text"]) == (f"'{POSTS[1].post.text}", "")
 
 
@@ -164,8 +191,11 @@ def test_a_file_of_version_3_finds_the_posts_and_alerts_of_a_removed_account(tmp
             database.save_value("search_form", 2)
             database.run("INSERT INTO words (words) VALUES ('delete-all')")
             database.run("DELETE FROM notes WHERE name = 'alert owners'")
-            for change in ("DROP TABLE removed", "DROP TABLE alert_owners"):
-                database.run(change)
+            tables = "SELECT name FROM sqlite_master WHERE type = 'table'"
+            with closing(sqlite3.connect("")) as third:
+                third.executescript("".join(_STEPS[:3]))
+                for (name,) in {*database.run(tables)} - {*third.execute(tables)}:
+                    database.run(f"DROP TABLE IF EXISTS {name}")
             database.run("PRAGMA user_version = 3")
     with closing(HistoryDatabase(path)) as database:
         removals = {account_key("ann"): math.inf}
