@@ -6,9 +6,14 @@ import typer
 
 from pipeline.cli.options import flag, with_flags
 from pipeline.connectors.files.options import CHOICES, PARSERS, ReadOptions
+from pipeline.errors import UserError
+from pipeline.settings.declared import ENGINE, FORECASTS
 
 FILE_HELP = "A log in any known format, or a folder of them; - is standard input."
 Files = Annotated[list[str], typer.Argument(metavar="FILE...", help=FILE_HELP)]
+SomeFiles = Annotated[list[str] | None, typer.Argument(metavar="[FILE]...", help=FILE_HELP)]
+OF_LOGS = (*ENGINE, *FORECASTS, "learn", "sample_size")
+"""The settings by which a dashboard replays a log."""
 Complete = Annotated[
     bool, typer.Option("--complete", help="The cascades are whole: run each to its horizon.")
 ]
@@ -38,6 +43,13 @@ _FLAGS = {  # What the help calls the value, or None for a switch; and the help.
     "strict": (None, "Stop at the first rejected line."),
     "lenient": (None, "Go on even if most lines are rejected."),
 }
+
+
+def check_files(files: list[str] | None, reading: ReadOptions, complete: bool) -> bool:
+    """Say whether there are logs to read, and refuse the flags for reading if there are none."""
+    if not files and (complete or reading != ReadOptions(strict=False)):
+        raise UserError("--complete and the flags for reading need a log to read")
+    return bool(files)
 
 
 def _reading(**given: Any) -> ReadOptions:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pipeline.cli.options import seconds, with_settings
-from pipeline.cli.reading import Complete, with_reading
+from pipeline.cli.reading import OF_LOGS, Complete, SomeFiles, check_files, with_reading
 from pipeline.connectors.files.options import ReadOptions
 from pipeline.connectors.live.sources import KINDS, PLATFORMS, SourceRequest
 from pipeline.errors import UserError
@@ -125,17 +125,29 @@ def up(
 
 
 @with_settings(
-    *("kafka", "redis", "prefix", "data", "history", "watchlists", "keep_text"),
-    "log_format",
+    *("kafka", "redis", "prefix", "data", "history", "log_format"),
+    *OF_LOGS,
     *HTTP,
     "edit_token",
     *SECURITY,
 )
-def serve(settings: Settings, port: _Port = 8000) -> None:
-    """Serve the dashboard and its API. It runs beside any number of workers."""
+@with_reading
+def serve(
+    settings: Settings,
+    reading: ReadOptions,
+    files: SomeFiles = None,
+    complete: Complete = False,
+    port: _Port = 8000,
+) -> None:
+    """Serve the dashboard of a log, with no Kafka or Redis. Without a log, serve the workers'."""
     from pipeline.jobs.running import log_to_stderr, until_stopped
 
     log_to_stderr(settings.log_format)
+    if check_files(files, reading, complete):
+        from pipeline.jobs.serve import run_serve
+
+        run_serve(settings, files or (), reading, complete, port)
+        return
     with until_stopped() as run:
         from pipeline.dashboard.app import run_dashboard
 

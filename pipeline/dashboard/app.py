@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing
 from importlib.resources import files
 
 from aiohttp import web
@@ -10,6 +10,7 @@ from aiohttp.typedefs import Handler
 
 from pipeline.dashboard.api import probes, receiver_routes, routes, rule_routes
 from pipeline.dashboard.api.live_updates import stream
+from pipeline.dashboard.api.rewinding import add_rewinding
 from pipeline.dashboard.api.trials import TrialRoute
 from pipeline.dashboard.state import DashboardState
 from pipeline.infra.http.listening import listening
@@ -37,8 +38,13 @@ async def dashboard(settings: Settings, port: int) -> AsyncIterator[tuple[Dashbo
     # The consumer logs each failed attempt, while the dashboard reports an outage once.
     logging.getLogger("aiokafka.consumer").setLevel(logging.CRITICAL)
     with closing(DashboardState(settings)) as state:
-        async with listening(_build(state), settings, port, "--port") as url:
+        async with serving(state, port) as url:
             yield state, url
+
+
+def serving(state: DashboardState, port: int) -> AbstractAsyncContextManager[str]:
+    """Serve a state for the length of the block, which gets the address."""
+    return listening(_build(state), state.settings, port, "--port")
 
 
 async def run_dashboard(settings: Settings, port: int) -> None:
@@ -57,6 +63,7 @@ def _build(state: DashboardState) -> web.Application:
     )
     app.router.add_get("/api/rules/try", TrialRoute().answer, allow_head=False)
     app.add_routes(rule_routes.routes)
+    add_rewinding(app)
     app.add_routes(receiver_routes.routes)
     for file in (files("pipeline.dashboard") / "static").iterdir():
         if kind := _TYPES.get(file.name.rpartition(".")[2]):

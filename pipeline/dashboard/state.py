@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ from pipeline.dashboard.store.attribution import MOST_EVENTS, describe_events
 from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.dead_letters import DeadLetterStore
+from pipeline.dashboard.store.journal import Journal
 from pipeline.dashboard.store.throughput import Throughput
 from pipeline.errors import UserError
 from pipeline.infra.kafka.subscription import Marks, Reader, Subscription
@@ -29,7 +30,7 @@ from pipeline.infra.kafka.topics import ALERTS, DEAD_LETTERS, OVERPERFORMANCE, P
 from pipeline.infra.redis.failures import cause
 from pipeline.infra.tasks import first_of
 from pipeline.runtime.rule_book import FollowedRules, RuleBook
-from pipeline.runtime.storage.reader import StateReader
+from pipeline.runtime.storage.reader import History, StateReader
 from pipeline.runtime.storage.rules import RuleTables
 from pipeline.schema.accounts import Removals
 from pipeline.schema.records import Prediction
@@ -57,6 +58,7 @@ class DashboardState:
         stored = database.load_value("marks", list[tuple[str, int, tuple[int, int]]], [])
         marks = {TopicPartition(topic, number): mark for topic, number, mark in stored}
         cascades = self.cascades
+        self.journal = journal = Journal(database)
         readers = {
             PREDICTIONS: Reader(cascades.add, cascades.clear),
             ALERTS: Reader(self.alerts.add, self.alerts.clear),
@@ -65,6 +67,13 @@ class DashboardState:
                 cascades.add_overperformance, cascades.clear_overperformance, optional=True
             ),
         }
+        readers[PREDICTIONS] = _both(readers[PREDICTIONS], journal.add_predictions, journal.clear)
+        readers[OVERPERFORMANCE] = _both(readers[OVERPERFORMANCE], journal.add_overperformance)
+        self.readers = readers
+        """What is done with each topic's messages, whether they come from Kafka or from a log."""
+        self.on_erase: list[Callable[[list[str]], None]] = []
+        """Each of these is given the ids of the posts that are deleted."""
+        self.log_name: str | None = None
         self.kafka = Subscription(settings, readers, partial(self.call, self._write), marks)
         self._last_deletion = database.load_value("last deletion", float, 0.0)
         self._last_removal = database.load_value("last removal", float, 0.0)
@@ -94,11 +103,18 @@ class DashboardState:
 
     def rule_editor(self) -> RuleEditor:
         """Return an editor of the stored rules. It blocks, as do the editor's methods."""
-        return RuleEditor(self._redis.client(), self._prefix, self.rule_book.flags)
+        return RuleEditor(self._client(), self._prefix, self.rule_book.flags)
 
     def test_receiver(self, name: str) -> tuple[bool, str]:
         """Have a test sent, and say whether it was taken. It blocks."""
-        return send_test(self._redis.client(), self._prefix, name)
+        return send_test(self._client(), self._prefix, name)
+
+    def _client(self) -> Any:
+        return self._redis.client()
+
+    async def later(self, ids: Sequence[str]) -> dict[str, Any]:
+        """Return the fields by which a rewound answer says what came of these cascades."""
+        return {}
 
     def call(self, function: Callable[..., T], *arguments: Any) -> Awaitable[T]:
         return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
@@ -126,17 +142,21 @@ class DashboardState:
         except UserError as error:
             self._failure = error
 
-    def _erase(self, deletions: list[tuple[str, float]]) -> None:
-        ids, self._last_deletion = [name for name, _ in deletions], deletions[-1][1]
+    def _erase_posts(self, ids: list[str]) -> None:
         self.cascades.erase(ids)
         self.alerts.erase(ids)
+        for erase in self.on_erase:
+            erase(ids)
+
+    def _erase(self, deletions: list[tuple[str, float]]) -> None:
+        ids, self._last_deletion = [name for name, _ in deletions], deletions[-1][1]
+        self._erase_posts(ids)
         self._database.save_value("last deletion", self._last_deletion)
 
     def _remove(self, removals: Removals, score: float) -> None:
         self._database.note_removed(removals)
         ids = list({*self.cascades.of_removed(removals), *self.alerts.of_removed(removals)})
-        self.cascades.erase(ids)
-        self.alerts.erase(ids)
+        self._erase_posts(ids)
         self._last_removal = score
         self._database.save_value("last removal", score)
 
@@ -158,6 +178,7 @@ class DashboardState:
             nonlocal more
             more = self.cascades.expire(before := time.time() - self._kept_for)
             self.alerts.expire(before)
+            self.journal.expire(before)
 
         while True:
             await self.call(self._write, expire)
@@ -180,24 +201,29 @@ class DashboardState:
             "skipped": self.cascades.skipped + self.alerts.skipped,
             "alerts": self.alerts.count,
             "learning": self.learning,
+            "rewind": {"first": self.journal.extent.first, "last": self.journal.extent.last},
             "watchlists": list(self.watchlists),
             "health": health,
             "stalled": [number for number in quiet if number in self.throughput.behind],
             **self.throughput.summary(fresh=self.redis_state == "live"),
         }
 
+    def history(self, record: Prediction) -> History | None:
+        """Return a cascade's events, if they are kept. It blocks, and may raise UserError."""
+        if self.redis_state == "away":
+            raise UserError(self.redis_problem)
+        rebuilt = "original-rebuilt" in record.flags
+        try:
+            return self._redis.history(record.cascade_id, rebuilt, MOST_EVENTS)
+        except RedisError as error:
+            raise UserError(_problem(error)) from None
+
     async def describe_events(self, record: Prediction) -> dict[str, Any] | None:
         """Describe a cascade's events, if Redis holds them. Raise UserError if Redis is away."""
         now = await self.call(self.cascades.now) or record.time
 
         def work() -> dict[str, Any] | None:
-            if self.redis_state == "away":
-                raise UserError(self.redis_problem)
-            rebuilt = "original-rebuilt" in record.flags
-            try:
-                history = self._redis.history(record.cascade_id, rebuilt, MOST_EVENTS)
-            except RedisError as error:
-                raise UserError(_problem(error)) from None
+            history = self.history(record)
             return history and describe_events(record, history, now, self._keep_text)
 
         return await asyncio.get_running_loop().run_in_executor(self._events_thread, work)
@@ -237,6 +263,22 @@ class DashboardState:
                 self.redis_state, self.redis_problem = "live", ""
             await asyncio.sleep(_POLL_SECONDS)
         raise self._failure
+
+
+def _both(
+    reader: Reader, add: Callable[[list[bytes]], None], clear: Callable[[], None] = lambda: None
+) -> Reader:
+    """Return a reader that also does these."""
+
+    def add_to_both(messages: list[bytes]) -> None:
+        reader.add(messages)
+        add(messages)
+
+    def clear_both() -> None:
+        reader.clear()
+        clear()
+
+    return reader._replace(add=add_to_both, clear=clear_both)
 
 
 def _problem(error: RedisError | UserError) -> str:

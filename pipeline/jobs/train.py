@@ -60,7 +60,7 @@ def moments_of(
     """Return the moments of a sample of `size` cascades of each stream."""
     engine, samples = Engine(replace(with_training_ages(config), alerts=())), Samples(size)
     engine.cutoff, started, rejections = -np.inf, time.monotonic(), list[Rejection]()
-    for output, _ in outputs(engine, log, complete, rejections):
+    for output, *_ in outputs(engine, log, complete, rejections):
         samples.add(output.moments)
         engine.cutoffs = samples.cutoffs
     samples.add(engine.survey(-np.inf))  # The last that is known of the open ones.

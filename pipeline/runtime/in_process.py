@@ -1,5 +1,6 @@
 """Runs the stages in one process, with no Kafka or Redis, for `replay` and the Python API."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -40,6 +41,7 @@ class Results(NamedTuple):
 
     output: Output
     pages: list[RecordPage]
+    overperformance: Sequence[tuple[str, float, float]] = ()
 
     @property
     def predictions(self) -> list[Prediction]:
@@ -67,8 +69,11 @@ class LaterStages:
             self._order.add(engine, waiting)
             pages.append(RecordPage(forecasts, alerts))
         self._order.advance(engine, output.watermark, output.ends_log)
+        ratios: list[tuple[str, float, float]] = []
         for forecasts in self._order.release():
-            if later := self._alerts.judge_in_order(forecasts).alerts:
+            later, dated = self._alerts.judge_in_order(forecasts)
+            ratios += dated
+            if later:
                 pages.append(RecordPage(NO_FORECASTS, [(-1, alert) for alert in later]))
         self._alerts.changes()  # Nothing is stored, so this only packs the tables.
-        return Results(output, pages)
+        return Results(output, pages, overperformance=ratios)

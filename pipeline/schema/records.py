@@ -3,7 +3,8 @@
 Their JSON, their columns in CSV and Parquet, and their tables in the docs all follow from here.
 """
 
-from typing import Annotated, Literal
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Literal, Self
 
 import msgspec
 from msgspec import Meta
@@ -11,6 +12,7 @@ from msgspec import Meta
 from pipeline.schema.posts import Post
 
 SCHEMA = 1
+_VALUES_TO_A_MESSAGE = 150
 KINDS = ("running", "checkpoint", "final")
 FLAGS = {
     "supercritical": "n\\* is 1 or more, so the size forecast is damped",
@@ -150,6 +152,15 @@ class Overperformance(msgspec.Struct):
     """Each cascade's value as of its latest forecast."""
     as_of: float = 0.0
     """This never falls. A lower one is from a frozen worker, whose values have been replaced."""
+    dated: list[tuple[str, float, float]] = []
+    """Every value since the last message, after its cascade's id and its forecast's time."""
+
+    @classmethod
+    def of(cls, dated: Sequence[tuple[str, float, float]], as_of: float = 0.0) -> Iterator[Self]:
+        """Yield the messages that carry some values, which are in the order of their times."""
+        for start in range(0, len(dated), _VALUES_TO_A_MESSAGE):
+            part = list(dated[start : start + _VALUES_TO_A_MESSAGE])
+            yield cls(SCHEMA, {name: value for name, _, value in part}, as_of, part)
 
 
 def declared(record: type[Prediction]) -> dict[str, msgspec.inspect.Metadata]:

@@ -4,6 +4,7 @@ import pytest
 
 from pipeline.infra.kafka.dead_letters import dead_letter
 from pipeline.rules.parsing import parse_rules
+from tests.dashboard.log_site import LogSite, invented, written
 from tests.dashboard.site import MARKUP, SLASHES, Site, until
 from tests.stages.cascades.streams import SHORT, burst, event
 
@@ -37,4 +38,11 @@ def filled():
         site.publish("dead-letters", [letter.value, letter.value])
         site.start()
         until(lambda: site.fetch("readyz")[0] == 200 and site.get("api/status")["horizon"])
+        yield site
+
+
+@pytest.fixture(scope="session")
+def log_site(tmp_path_factory):
+    """Serving an invented log, in which some cascades have closed."""
+    with LogSite(written(tmp_path_factory.mktemp("log") / "log.jsonl", invented())) as site:
         yield site

@@ -47,11 +47,14 @@ class Site(ExitStack):
         self.callback(self._loop.close)
         self.callback(thread.join)
         self.callback(self._loop.call_soon_threadsafe, self._loop.stop)
-        self.kafka, self.redis = self.enter_context(broker()), self.enter_context(redis_server())
-        self.settings = Settings(kafka=self.kafka.address, redis=self.redis.address, partitions=2)
+        self.prepare()
         self.url, self._task = "http://127.0.0.1:0/", None
         self.callback(self.stop)
         return self
+
+    def prepare(self):
+        self.kafka, self.redis = self.enter_context(broker()), self.enter_context(redis_server())
+        self.settings = Settings(kafka=self.kafka.address, redis=self.redis.address, partitions=2)
 
     def run(self, work):
         return asyncio.run_coroutine_threadsafe(work, self._loop).result(60)

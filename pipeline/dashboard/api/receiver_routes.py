@@ -16,7 +16,7 @@ routes = web.RouteTableDef()
 @routes.get("/api/receivers")
 async def _receivers(request: web.Request) -> web.Response:
     state = request.app[STATE]
-    if state.health is None or state.redis_state != "live":
+    if state.health is None or state.redis_state not in ("live", "unused"):
         raise refusal(web.HTTPServiceUnavailable, state.redis_problem or "it is starting")
     body = msgspec.json.encode({"receivers": state.health.receivers})
     return web.Response(body=body, content_type="application/json")

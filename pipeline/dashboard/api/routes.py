@@ -17,11 +17,18 @@ from pipeline.schema.messages import epoch_seconds
 from pipeline.schema.records import Prediction
 
 STATE = web.AppKey("state", DashboardState)
+REWOUND: Any = getattr(web, "RequestKey", str)("rewound")  # Older releases of aiohttp take a str.
 ANY_ID = r"{id:[\s\S]*}"
 routes = web.RouteTableDef()
 
 _LONGEST_PAGE, _LARGEST = 1000, 999_999_999
 _CHOICES = {name: get_args(get_type_hints(Query)[name]) for name in ("sort", "state")}
+
+
+def viewed(request: web.Request) -> DashboardState:
+    """Return the state that a request asks about: the present, or else that of its `at`."""
+    state: DashboardState = request.get(REWOUND, request.app[STATE])
+    return state
 
 
 def refusal(kind: type[web.HTTPError], cause: str) -> web.HTTPError:
@@ -48,7 +55,7 @@ def _query(request: web.Request) -> Query:
             except ValueError as error:
                 raise refusal(web.HTTPBadRequest, str(error)) from None
     if name := request.query.get("watchlist", ""):
-        if name not in (watchlists := request.app[STATE].watchlists):
+        if name not in (watchlists := viewed(request).watchlists):
             raise refusal(web.HTTPBadRequest, f"there is no watchlist {name!r}")
         chosen["watched"] = watchlists[name]
     limit, offset = _paging(request)
@@ -63,7 +70,7 @@ def _choice(request: web.Request, name: str, choices: Sequence[str]) -> str:
 
 @routes.get("/api/cascades.csv")
 async def _spreadsheet(request: web.Request) -> web.StreamResponse:
-    state, limit = request.app[STATE], whole(request, "rows", _LARGEST)
+    state, limit = viewed(request), whole(request, "rows", _LARGEST)
     query = msgspec.structs.replace(_query(request), limit=limit)
     parts, total = await state.call(state.cascades.rank_in_parts, query)
     bodies = ("".join(map(spreadsheet.as_line, part)).encode() for part in parts if part)
@@ -83,7 +90,7 @@ async def _spreadsheet(request: web.Request) -> web.StreamResponse:
 
 @routes.get("/api/topics")
 async def _topics(request: web.Request) -> web.Response:
-    state, query = request.app[STATE], _query(request)
+    state, query = viewed(request), _query(request)
     kind = _choice(request, "kind", [*topics.KINDS])
     by = _choice(request, "by", ("coming", "observed", "posts"))
 
@@ -96,7 +103,7 @@ async def _topics(request: web.Request) -> web.Response:
 
 @routes.get("/api/cascades")
 async def _cascades(request: web.Request) -> web.Response:
-    state, query = request.app[STATE], _query(request)
+    state, query = viewed(request), _query(request)
 
     def page() -> object:
         found, total = state.cascades.rank(query)
@@ -110,7 +117,7 @@ async def _cascades(request: web.Request) -> web.Response:
 
 @routes.get(f"/api/cascades/{ANY_ID}")
 async def _cascade(request: web.Request) -> web.Response:
-    state, cascade_id = request.app[STATE], _cascade_id(request)
+    state, cascade_id = viewed(request), _cascade_id(request)
 
     def describe() -> object:
         if (cascade := state.cascades.find(cascade_id)) is None:
@@ -126,13 +133,14 @@ async def _cascade(request: web.Request) -> web.Response:
 
 @routes.get(f"/api/events/{ANY_ID}")
 async def _events(request: web.Request) -> web.Response:
-    state, cascade_id = request.app[STATE], _cascade_id(request)
+    state, cascade_id = viewed(request), _cascade_id(request)
     if (record := (await state.call(state.cascades.latest, [cascade_id])).get(cascade_id)) is None:
         raise refusal(web.HTTPNotFound, "no forecast for this cascade")
     if record.polled_at is not None:
         raise refusal(web.HTTPNotFound, "this post is known by polls of its count, not by events")
     try:
-        found = None if record.kind == "final" else await state.describe_events(record)
+        is_kept = record.kind != "final" or state.log_name
+        found = await state.describe_events(record) if is_kept else None
     except UserError as error:
         raise refusal(web.HTTPServiceUnavailable, str(error)) from None
     if found is None:
@@ -142,7 +150,7 @@ async def _events(request: web.Request) -> web.Response:
 
 @routes.get("/api/alerts")
 async def _alerts(request: web.Request) -> web.Response:
-    state, (limit, offset) = request.app[STATE], _paging(request)
+    state, (limit, offset) = viewed(request), _paging(request)
 
     def page() -> object:
         found = state.alerts.newest(limit, offset)
@@ -158,18 +166,18 @@ async def _alerts(request: web.Request) -> web.Response:
 
 @routes.get("/api/accuracy")
 async def _accuracy(request: web.Request) -> web.Response:
-    state, least = request.app[STATE], whole(request, "min_observed", 0)
+    state, least = viewed(request), whole(request, "min_observed", 0)
     return await _answer(state, lambda: state.cascades.accuracy.report(least))
 
 
 @routes.get("/api/status")
 async def _status(request: web.Request) -> web.Response:
-    return await _answer(request.app[STATE], request.app[STATE].status)
+    return await _answer(viewed(request), viewed(request).status)
 
 
 @routes.get("/api/pipeline")
 async def _pipeline(request: web.Request) -> web.Response:
-    state = request.app[STATE]
+    state = viewed(request)
 
     def describe() -> object:
         return state.status() | {
@@ -181,8 +189,13 @@ async def _pipeline(request: web.Request) -> web.Response:
     return await _answer(state, describe)
 
 
-async def _answer(state: DashboardState, make: Callable[[], object]) -> web.Response:
-    body = await state.call(lambda: msgspec.json.encode(make()))
+async def _answer(state: DashboardState, make: Callable[[], Any]) -> web.Response:
+    """Answer with what is made. If that is rewound, add what came of the cascades in it."""
+    made = await state.call(make)
+    rows = made.get("cascades", [made] if "cascade_id" in made else made.get("alerts"))
+    if isinstance(rows, list):
+        made |= await state.later([row["cascade_id"] for row in rows])
+    body = await state.call(msgspec.json.encode, made)
     return web.Response(body=body, content_type="application/json")
 
 

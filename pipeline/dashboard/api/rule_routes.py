@@ -139,10 +139,11 @@ def _watchlist(state: DashboardState, entry: WatchlistEntry) -> dict[str, Any]:
 
 
 def _common(state: DashboardState, entry: RuleEntry | WatchlistEntry) -> dict[str, Any]:
+    in_force = bool(state.log_name) or state.rules.has_reached(entry.revision)
     return {
         "source": entry.source,
         "revision": entry.revision,
-        "in_force": state.rules.has_reached(entry.revision) and not entry.problem,
+        "in_force": in_force and not entry.problem,
         "problem": entry.problem,
     }
 
@@ -152,8 +153,8 @@ def _standing(request: web.Request) -> dict[str, Any]:
     return {
         "revision": state.rule_book.stored.revision,
         "worker_revision": state.rules.report and state.rules.report.revision,
-        "in_force": state.rules.in_force,
-        "editing": editing(request, state.settings),
+        "in_force": bool(state.log_name) or state.rules.in_force,
+        "editing": "off" if state.log_name else editing(request, state.settings),
     }
 
 

@@ -15,13 +15,15 @@ import {
   unknown,
 } from "./parts.js";
 import { receiversCard } from "./receivers.js";
-import { get, here, offset, parameter } from "./route.js";
+import { laterColumn } from "./rewind.js";
+import { get, here, offset, parameter, rewoundTo } from "./route.js";
 import { openRule, rulesCard } from "./rules.js";
 import { watchlistsCard } from "./watchlists.js";
 
 export const title = () => "Alerts";
 
 export async function load() {
+  if (rewoundTo()) return { page: await get("alerts", { offset: offset(), limit: 25 }) };
   const [page, book, lists] = await Promise.all([
     get("alerts", { offset: offset(), limit: 25 }),
     get("rules"),
@@ -76,15 +78,20 @@ const COLUMNS = [
 ];
 
 export const render = ({ page, book, lists }, status) => [
-  heading("Alerts", "A rule fires once for a post, as soon as the post meets it."),
-  h("div.front.unequal", rulesCard(book, status), watchlistsCard(lists)),
+  heading(
+    "Alerts",
+    book
+      ? "A rule fires once for a post, as soon as the post meets it."
+      : "The alerts that had been raised by this moment. Rules and receivers are not rewound.",
+  ),
+  book && h("div.front.unequal", rulesCard(book, status), watchlistsCard(lists)),
   h(
     "section.card.flush.raised",
     { "aria-label": "The latest alerts" },
     page.total
-      ? table(COLUMNS, page.alerts, (one) => one.id)
+      ? table([...COLUMNS, ...laterColumn(page)], page.alerts, (one) => one.id)
       : (unknown(status) ?? empty("No alerts so far", "They appear here as the rules raise them.")),
     pager(page),
   ),
-  receiversCard(status),
+  book && receiversCard(status),
 ];

@@ -45,7 +45,8 @@ import {
 } from "./parts.js";
 import { backLink } from "./places.js";
 import { postCard, reposter } from "./post.js";
-import { get, parameter } from "./route.js";
+import { laterCard } from "./rewind.js";
+import { get, parameter, rewoundTo } from "./route.js";
 
 const FLAGS = {
   gap: "The feed missed some events while this cascade was open.",
@@ -88,7 +89,8 @@ let slow = {};
 /** The events can take seconds, so the rest does not wait for them. */
 export async function load(redraw) {
   const id = cascadeId();
-  const own = slow.id === id ? slow : (slow = { id, due: 0 });
+  const own =
+    slow.id === id && slow.at === rewoundTo() ? slow : (slow = { id, at: rewoundTo(), due: 0 });
   if (!own.polled && performance.now() >= own.due) {
     const started = performance.now();
     own.due = Infinity;
@@ -118,7 +120,9 @@ export function render({ id, own, cascade }, status) {
         unknown(status) ??
           empty(
             "No forecast for this cascade",
-            "It may have too few events so far, or have closed long ago. This page fills in if one comes.",
+            status.at == null
+              ? "It may have too few events so far, or have closed long ago. This page fills in if one comes."
+              : "It had none at this moment. Choose a later one.",
           ),
       ),
     ];
@@ -132,7 +136,9 @@ export function render({ id, own, cascade }, status) {
       ? "Loading…"
       : own.events.status === 503
         ? "The events are in Redis, which does not answer."
-        : "Redis does not hold this cascade's events.",
+        : status.at == null
+          ? "Redis does not hold this cascade's events."
+          : "Its events were dropped when it closed.",
   );
   // A forecast is published for each 10% of growth, so Redis often knows of more events.
   const seen = closed ? cascade.observed : Math.max(cascade.observed, events?.total ?? 0);
@@ -182,6 +188,7 @@ export function render({ id, own, cascade }, status) {
           `to ${count(2 * cascade.observed)} or more`,
         ),
     ),
+    laterCard(cascade),
     cascade.reactions && reactions(cascade),
     flagsOf(cascade).length > 0 &&
       h(
@@ -204,7 +211,7 @@ export function render({ id, own, cascade }, status) {
         "The final size, as it was forecast at each age.",
         forecasts(cascade, age, marks),
       ),
-      !closed &&
+      (!closed || Boolean(events)) &&
         !polled && [
           card(
             "Events by follower count",
@@ -224,18 +231,18 @@ export function render({ id, own, cascade }, status) {
         "The reposts that each repost brings, as estimated at each age.",
         branching(cascade, age),
       ),
-      !closed && [
+      (!closed || Boolean(events)) && [
         !polled &&
           card(
             "Who drove it",
             events?.drivers.length ? credit(events) : null,
             events ? drivers(events) : instead,
           ),
-        card("Outlook", null, outlook(cascade, age, status.horizon)),
+        !closed && card("Outlook", null, outlook(cascade, age, status.horizon)),
       ],
       card(
         "The fit",
-        `Model: ${cascade.model}.${closed && !polled ? " A cascade's events are dropped when it closes." : ""}`,
+        `Model: ${cascade.model}.${closed && !polled && !status.log ? " A cascade's events are dropped when it closes." : ""}`,
         fit(cascade),
       ),
     ),

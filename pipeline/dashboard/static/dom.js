@@ -1,12 +1,15 @@
 // Pages are built anew for each update and patched in, so focus, selection and scroll survive.
 // Text only ever becomes a text node or an attribute's value.
 
+import { keepingMoment } from "./route.js";
+
 const SVG = "http://www.w3.org/2000/svg";
 
 function fill(node, children) {
   const attributes = children[0]?.constructor === Object ? children.shift() : {};
   for (const [name, value] of Object.entries(attributes)) {
     if (typeof value === "function") (node.own ??= {})[name] = value;
+    else if (name === "href" && value) node.setAttribute(name, keepingMoment(value));
     else if (value != null && value !== false) node.setAttribute(name, value === true ? "" : value);
   }
   node.append(...present(children));
@@ -70,7 +73,7 @@ function update(old, fresh) {
   return old;
 }
 
-for (const type of ["click", "input"]) {
+for (const type of ["click", "input", "change"]) {
   document.addEventListener(type, (event) => {
     const owner = event.composedPath().find((node) => node.own?.[type]);
     owner?.own[type](event, owner);

@@ -10,7 +10,8 @@ import { empty, loading as waiting } from "./parts.js";
 import * as pipeline from "./pipeline.js";
 import { arrive, leave } from "./places.js";
 import * as ranking from "./ranking.js";
-import { get, go } from "./route.js";
+import * as rewind from "./rewind.js";
+import { get, go, rewoundTo } from "./route.js";
 import * as topics from "./topics.js";
 
 const PAGES = {
@@ -30,7 +31,8 @@ let status, heardAt, alertsSeen, shown, failure, source, timer;
 let lost = false,
   paused = false,
   loading = false,
-  path = location.pathname;
+  path = location.pathname,
+  at = rewoundTo();
 
 function listen() {
   source?.close();
@@ -39,7 +41,7 @@ function listen() {
     // A browser allows a host six connections, so a tab in the background holds none.
     timer = setTimeout(
       () =>
-        get("status")
+        get("status", { at: "" })
           .then(hear, () => {})
           .finally(listen),
       HIDDEN_MS,
@@ -85,8 +87,9 @@ async function refresh() {
   const address = location.href;
   loading = true;
   try {
-    const data = await page().load(() => paused || draw());
-    if (address === location.href) [shown, failure] = [{ data, status }, null];
+    const then = await rewind.prepare(status, draw);
+    const data = then.instead ? null : await page().load(() => paused || draw());
+    if (address === location.href) [shown, failure] = [{ data, ...then }, null];
   } catch (error) {
     failure = error.message;
   }
@@ -102,10 +105,10 @@ function draw() {
   patch(
     $("main"),
     shown
-      ? [tabs(), page().render(shown.data, { ...shown.status, paused })]
+      ? [tabs(), shown.instead?.() ?? page().render(shown.data, { ...shown.status, paused })]
       : lost || failure
         ? h("div.card", empty("Not connected", "Trying again…"))
-        : waiting(),
+        : (rewind.waiting() ?? waiting()),
   );
   drawCharts();
   // Moving a row takes its focus away.
@@ -152,16 +155,20 @@ function drawFrame() {
     h(
       "span.clock",
       { title: "The stream's own time, in your time zone" },
-      status?.time != null && moment(status.time),
+      status?.time != null && !rewoundTo() && moment(status.time),
     ),
     h(`span.state.${tone}`, { id: "state" }, word),
-    h("button", { type: "button", click: pause }, paused ? "Resume" : "Pause"),
+    rewind.button(status, drawFrame),
+    !status?.log &&
+      !rewoundTo() &&
+      h("button", { type: "button", click: pause }, paused ? "Resume" : "Pause"),
     h(
       "button",
       { type: "button", click: switchTheme, "aria-label": "Switch between light and dark" },
       h("i.theme"),
     ),
   ]);
+  patch($("rewind"), rewind.bar(status));
   patch(
     $("notices"),
     notices().map(([kind, lead, text]) => h(`p.notice.${kind}`, h("b", lead), " ", text)),
@@ -173,6 +180,8 @@ function condition() {
   if (!status || status.kafka.state === "connecting") return ["Connecting", ""];
   const { kafka, health } = status;
   if (health?.state === "warning") return [health.label, "bad"];
+  if (rewoundTo()) return ["Rewound", "second"];
+  if (status.log) return [health.label, ""];
   if (paused) return ["Paused", ""];
   if (kafka.state === "catching-up") return ["Catching up", ""];
   return health ? [health.label, health.feed.state === "live" ? "good" : ""] : ["Connecting", ""];
@@ -193,7 +202,10 @@ function notices() {
   return [
     failure && ["bad", "This page could not be updated:", failure],
     ...(health?.problems ?? []).map(({ title, text }) => ["bad", title, text]),
+    shown?.status.lacks && ["warn", "Some posts may be missing.", shown.status.lacks],
     health?.state === "ok" &&
+      !status.log &&
+      !rewoundTo() &&
       health.feed.state !== "live" && ["", `${health.label}.`, health.feed.text],
     kafka.state === "no-topics" &&
       status.open + status.closed > 0 && [
@@ -203,8 +215,8 @@ function notices() {
       ],
     kafka.state === "catching-up" && [
       "",
-      "Catching up.",
-      `${percent(kafka.progress)} of the earlier forecasts are read.`,
+      status.log ? "Reading the log." : "Catching up.",
+      `${percent(kafka.progress)} of ${status.log ? "its events" : "the earlier forecasts"} are read.`,
     ],
   ].filter(Boolean);
 }
@@ -234,6 +246,10 @@ function theme(chosen) {
 
 addEventListener("popstate", ({ isTrusted, state }) => {
   leave(PAGES[path]?.title(), isTrusted || state.returning);
+  if (at !== rewoundTo()) {
+    [at, shown, paused] = [rewoundTo(), null, false];
+    draw();
+  }
   if (path !== location.pathname || page() === cascade) {
     [path, shown, paused] = [location.pathname, null, false];
     patch($("main"), []);
@@ -283,7 +299,7 @@ document.addEventListener("visibilitychange", listen);
 theme();
 draw();
 if (document.hidden)
-  get("status").then(
+  get("status", { at: "" }).then(
     (news) => (hear(news), refresh()),
     () => {},
   );

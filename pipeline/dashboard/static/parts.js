@@ -125,11 +125,11 @@ export function pager({ total, offset, limit, next_offset }) {
 }
 
 /** What to show in place of data that cannot be known yet; null if it can. */
-export function unknown({ kafka }) {
+export function unknown({ kafka, log }) {
   if (kafka.state === "away")
     return empty("Waiting for Kafka", "This fills in as soon as it answers.");
   if (kafka.state === "connecting" || kafka.state === "catching-up") {
-    return empty("Loading…", "Reading what the workers have published.");
+    return empty("Loading…", log ? "Reading the log." : "Reading what the workers have published.");
   }
   return null;
 }

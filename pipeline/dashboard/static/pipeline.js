@@ -37,7 +37,26 @@ function feedTile(feed) {
   );
 }
 
-export const render = (pipeline) => [
+export const render = (pipeline) => (pipeline.log ? ofLog : ofWorkers)(pipeline);
+
+const ofLog = ({ log, events, late, records, alerts }) => [
+  heading(
+    "Pipeline",
+    "The dashboard replays this log itself. With no Kafka, Redis or worker, there is no lag, and nothing is delivered.",
+  ),
+  tiles(
+    tile("Events counted", count(events), `${count(late)} came late`),
+    tile("Forecasts", count(records), "as workers would have made them"),
+    tile("Alerts", count(alerts), "by the rules of --alerts"),
+  ),
+  card(
+    `Reading ${log.name}`,
+    ["For its columns and cascades, run ", code("hawkes inspect"), "."],
+    feed(`${log.reading}\n${log.account}`.trim().split("\n"), visible),
+  ),
+];
+
+const ofWorkers = (pipeline) => [
   heading("Pipeline", [
     service("Kafka", pipeline.kafka),
     service("Redis", pipeline.redis),

@@ -25,6 +25,7 @@ import {
   tiles,
   unknown,
 } from "./parts.js";
+import { isLive, laterColumn } from "./rewind.js";
 import { choice, get, here, offset } from "./route.js";
 
 const SORTS = {
@@ -76,13 +77,15 @@ export const render = ({ page, alerts, query }, status) => [
   h("h1.unseen", "Posts"),
   tiles(
     tile("Open posts", count(status.open), "that have a forecast"),
-    throughputTile(status),
+    isLive(status)
+      ? throughputTile(status)
+      : tile("Closed", count(status.closed), "at their horizon"),
     tile(
       "Alerts",
       count(status.alerts),
       alerts.length ? `the last ${ago(alerts[0], status)}` : "none so far",
     ),
-    lagTile(status),
+    isLive(status) && lagTile(status),
   ),
   h(
     "div.front",
@@ -195,6 +198,7 @@ function rows(page, { time }) {
         },
       ],
       ["n*", "number", (one) => stacked(fixed(one.n_star), nStarRange(one))],
+      ...laterColumn(page),
     ],
     cascades,
     (one) => one.cascade_id,
@@ -206,6 +210,16 @@ function nothing(page, status) {
   if (page.error) return noMatch(`${page.error}. `);
   if (page.total) return empty("Past the last page", h("a", { href: here({}) }, "Go to the first"));
   if (status.open + status.closed) return noMatch("Only those with a forecast are listed. ");
+  if (!isLive(status) && status.kafka.state === "live") {
+    return status.at == null
+      ? empty(
+          "No forecasts",
+          "No cascade of this log has as many events as ",
+          code("--min-events"),
+          ".",
+        )
+      : empty("No forecasts yet", "No post had a forecast at this moment. Choose a later one.");
+  }
   if (status.kafka.state === "no-topics") {
     return empty(
       "No worker has run yet",

@@ -59,7 +59,13 @@ const COLUMNS = [
   ],
 ];
 
-function body({ health, redis }) {
+function body({ health, redis, log }) {
+  if (log)
+    return quiet(
+      "A log's alerts are only shown here. To deliver alerts, use ",
+      code("hawkes up"),
+      ".",
+    );
   if (!health || redis.state !== "live") return quiet("They are unknown while Redis is away.");
   if (!health.receivers.length)
     return quiet(

@@ -9,6 +9,20 @@ export const choice = (name, choices) =>
 
 export const offset = () => (/^\d{1,9}$/.test(parameter("offset")) ? +parameter("offset") : 0);
 
+/** The past moment that is shown, as the address spells it; "" for the present. */
+export const rewoundTo = () => parameter("at");
+
+/** An address of this site keeps the moment, unless it has an `at` of its own, even an empty one. */
+export function keepingMoment(address) {
+  if (!/^\/(?!\/)/.test(address)) return address;
+  const [path, query = ""] = address.split(/\?(.*)/s);
+  const own = new URLSearchParams(query);
+  if (!own.has("at") && !rewoundTo()) return address;
+  own.set("at", own.get("at") ?? rewoundTo());
+  if (!own.get("at")) own.delete("at");
+  return path + (String(own) && `?${own}`.replaceAll("%3A", ":"));
+}
+
 /** This page's address with other parameters, from its first row unless they say otherwise. */
 export function here(changes) {
   const query = new URLSearchParams(location.search);
@@ -27,7 +41,7 @@ export function go(address, { replace = false, returning = false } = {}) {
 /** The JSON at `path`. A status among `allowed` gives its `{error}` with the `status`. */
 export async function get(path, query = {}, allowed = []) {
   // By the origin, as fetch refuses an address that has inherited a password from the page's.
-  const address = `${location.origin}/api/${path}?${new URLSearchParams(query)}`;
+  const address = location.origin + keepingMoment(`/api/${path}?${new URLSearchParams(query)}`);
   const response = await fetch(address, { signal: AbortSignal.timeout(30_000) });
   if (response.ok) return response.json();
   if (allowed.includes(response.status))

@@ -38,7 +38,7 @@ export function openRule({ editing }, rule, draft = "") {
     body: [
       fixed &&
         quiet(
-          "This rule is set by the workers' flags or hawkes.toml, so it cannot be changed here. ",
+          "This rule is set by flags or hawkes.toml, so it cannot be changed here. ",
           "To be rid of the default rules, start with ",
           code("--alerts none"),
           ".",
@@ -142,7 +142,7 @@ function earlier(rules) {
   );
 }
 
-export function rulesCard(book, { redis }) {
+export function rulesCard(book, { redis, log }) {
   const current = book.rules.filter((one) => one.source !== "past");
   const wanted = parameter("rule").trim().toLowerCase();
   // What is wrong comes first, and then what was changed last, so that neither is out of sight.
@@ -167,9 +167,15 @@ export function rulesCard(book, { redis }) {
         h(
           "p",
           { id: "standing" },
-          redis.state === "live"
-            ? standing(book)
-            : "These cannot be checked or changed until Redis answers.",
+          log
+            ? [
+                "The log was judged by these. To change them, start again with ",
+                code("--alerts"),
+                ".",
+              ]
+            : redis.state === "live"
+              ? standing(book)
+              : "These cannot be checked or changed until Redis answers.",
         ),
       ),
       h(

@@ -95,6 +95,8 @@ def _traced(history: History) -> _Credit | None:
 
 
 def _name(history: History, row: int) -> str | None:
+    if history.authors:
+        return history.authors[row]
     mark = np.nan_to_num(history.followers[row], nan=-1.0)
     by_via = None if history.keys is None else history.traces.names.get(float(history.keys[row]))
     return history.names.get((history.times[row], mark), by_via)

@@ -277,6 +277,12 @@ class CascadeStore:
         slots = self._table.slots(ids)
         return dict(zip(slots, self._records(list(slots.values()))[0], strict=True))
 
+    def posts(self, ids: Sequence[str]) -> dict[str, Post | None]:
+        """Return the post of each of these cascades, leaving out those not stored."""
+        slots = self._table.slots(ids)
+        posts = self._table.posts(list(slots.values()))
+        return {name: posts.get(slot) for name, slot in slots.items()}
+
     def changed(self, since: int, most: int) -> list[Prediction]:
         """Return the records of the `most` largest cascades changed since `records` was `since`."""
         slots = np.flatnonzero(self._table["heard"] > since)

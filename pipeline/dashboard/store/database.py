@@ -16,7 +16,7 @@ from pipeline.schema.posts import Post
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-VERSION = 5
+VERSION = 6
 _FIRST_SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
 CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
@@ -62,7 +62,13 @@ CREATE TABLE topics (slot INTEGER PRIMARY KEY, keys BLOB);
 DROP TABLE words;
 CREATE VIRTUAL TABLE words USING fts5 (text, other, account, content='', tokenize='ascii');
 """
-_STEPS = (_FIRST_SCHEMA, _TO_SECOND_SCHEMA, _TO_THIRD_SCHEMA, _TO_FOURTH_SCHEMA, _TOPICS)
+# A block of the journal holds the entries that are numbered from `start` to below `ending`.
+_JOURNAL = """
+CREATE TABLE journal (
+  ending INTEGER PRIMARY KEY, start INTEGER, earliest REAL, stored REAL, body BLOB
+);
+"""
+_STEPS = (_FIRST_SCHEMA, _TO_SECOND_SCHEMA, _TO_THIRD_SCHEMA, _TO_FOURTH_SCHEMA, _TOPICS, _JOURNAL)
 _AT_ONCE = 5000  # Values to a statement.
 _OLDEST_SQLITE = (3, 34)  # The first to index trigrams.
 _FEATURES = {"FTS5": "CREATE VIRTUAL TABLE probe USING fts5 (text)", "JSON": "SELECT json('1')"}

@@ -1,4 +1,4 @@
-"""A trial's process. It judges the workers' topic of forecasts, or else the dashboard's history."""
+"""A trial's process. It judges a log's forecasts, the workers' topic of them, or the history."""
 
 import asyncio
 import logging
@@ -17,6 +17,7 @@ from pipeline.dashboard.trials.messages import (
     LENGTH_BYTES,
     Draft,
     HistoryWanted,
+    MessagesWanted,
     Refused,
     Tried,
     framed,
@@ -102,6 +103,14 @@ async def _on_topic(trial: Trial, dashboard: Dashboard) -> Tried | Refused | str
     return trial.result("topic", trial.missing_past(cut=first > 0))
 
 
+def _on_log(trial: Trial, dashboard: Dashboard) -> Tried:
+    dashboard.send(MessagesWanted())
+    for share, data in dashboard.items():
+        trial.take([(0.0, read_message(data))])
+        dashboard.progress(share)
+    return trial.result("log", [])
+
+
 def _on_history(trial: Trial, cause: str, dashboard: Dashboard) -> Tried | Refused:
     if trial.draft.history_began == math.inf:
         return trial.result("history", [f"There was nothing to try it on, since {cause}."])
@@ -131,7 +140,8 @@ def main() -> None:
     except ValueError as error:
         dashboard.send(Refused(str(error)))
         return
-    answer = asyncio.run(_on_topic(Trial(draft, rules, deleted), dashboard))
+    trial = Trial(draft, rules, deleted)
+    answer = _on_log(trial, dashboard) if draft.of_log else asyncio.run(_on_topic(trial, dashboard))
     if isinstance(answer, str):
         answer = _on_history(Trial(draft, rules, deleted), answer, dashboard)
     dashboard.send(answer)

@@ -22,6 +22,12 @@ class Draft(NamedTuple):
     """The dashboard's history has a forecast of this time."""
     shown: int
     """So many of the newest alerts keep their posts."""
+    of_log: bool = False
+    """Whether the dashboard shows a log, and so has the stage messages that no topic holds."""
+
+
+class MessagesWanted(NamedTuple):
+    """The dashboard answers this with lists of a log's stage messages, up to an empty one."""
 
 
 class HistoryWanted(NamedTuple):

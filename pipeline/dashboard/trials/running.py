@@ -9,11 +9,13 @@ from contextlib import suppress
 from subprocess import PIPE
 from typing import Any, TypeVar
 
+from pipeline.dashboard.logs.state import LogState
 from pipeline.dashboard.state import DashboardState
 from pipeline.dashboard.trials.messages import (
     LENGTH_BYTES,
     Draft,
     HistoryWanted,
+    MessagesWanted,
     Refused,
     Tried,
     framed,
@@ -35,7 +37,7 @@ async def try_rule(
     named = {words.values for words in rule.words}
     watchlists = {name: listed for name, listed in state.watchlists.items() if name in named}
     since = now - seconds if math.isfinite(now) else -math.inf
-    draft = Draft(state.settings, rule, watchlists, since, began, limit)
+    draft = Draft(state.settings, rule, watchlists, since, began, limit, bool(state.log_name))
     behind = state.kafka.state == "catching-up"
     if isinstance(tried := await _run_child(state, draft, progress), Refused):
         return tried
@@ -94,6 +96,8 @@ async def _run_child(state: DashboardState, draft: Draft, progress: Progress) ->
                 return message
             if isinstance(message, HistoryWanted):
                 await send_pages(state.cascades.pasts_from, 0)
+            elif isinstance(message, MessagesWanted) and isinstance(state, LogState):
+                await send_pages(state.stage_messages, 0)
             else:
                 await progress(message)
     except (asyncio.IncompleteReadError, ConnectionError):

@@ -1,6 +1,6 @@
 """What the workers keep in Redis, for a reader that claims nothing and writes nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -54,6 +54,16 @@ class History(NamedTuple):
     keys: Keys | None = None
     """The key of each event's id, or 0."""
     traces: Traces = Traces()
+    authors: Sequence[str | None] = ()
+    """The account behind each event, where all are known and so `names` is not needed."""
+
+    def until(self, time: float) -> "History":
+        """Return the events up to a time."""
+        if (count := max(int(self.times.searchsorted(time, "right")), 1)) == len(self.times):
+            return self
+        keys = None if self.keys is None else self.keys[:count]
+        times, followers = self.times[:count], self.followers[:count]
+        return self._replace(times=times, followers=followers, total=count, keys=keys)
 
 
 class StateReader:

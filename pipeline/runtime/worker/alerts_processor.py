@@ -1,7 +1,6 @@
 """The alerts stage in a worker: from the messages of all cascade partitions to alerts."""
 
 import logging
-from itertools import islice
 
 import msgspec
 
@@ -14,14 +13,13 @@ from pipeline.runtime.worker.processor import Nudge, Outcome
 from pipeline.runtime.worker.sequencing import read_message
 from pipeline.runtime.worker.services import Services
 from pipeline.schema.between_stages import VERSION, Origin, StageMessage
-from pipeline.schema.records import SCHEMA, Overperformance
+from pipeline.schema.records import Overperformance
 from pipeline.stages.alerts import stage
 from pipeline.stages.stored import Changes, State, read_versioned
 
 log = logging.getLogger(__name__)
 
 TABLES = ("held", *stage.TABLES)
-_VALUES_TO_A_MESSAGE = 300
 _encode = msgspec.json.Encoder().encode
 
 
@@ -58,9 +56,7 @@ class AlertsProcessor:
         alerts, values = self._judge.judge(messages, origins)
         for alert in alerts:
             outcome.post(ALERTS, alert.cascade_id.encode(), _encode(alert))
-        named = ((name.decode(), value) for name, value in values.items())
-        while part := dict(islice(named, _VALUES_TO_A_MESSAGE)):
-            message = Overperformance(SCHEMA, part, self._header.as_of)
+        for message in Overperformance.of(values, self._header.as_of):
             outcome.post(OVERPERFORMANCE, b"", _encode(message))
         self._note_stalls()
 

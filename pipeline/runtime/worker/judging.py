@@ -47,7 +47,7 @@ class MessageJudge:
     ) -> Judged:
         """Take messages, each with Kafka's time of it. Those of a source in `origins` count only
         if they have that origin, as the topic may begin with the output of a state since reset."""
-        header, judged = self.header, Judged([], {})
+        header, judged = self.header, Judged([], [])
         for time, message in messages:
             self.order.let_time_pass(min(max(time - header.clock, 0.0), self.step))
             header.clock, header.as_of = time, max(header.as_of, time)
@@ -56,7 +56,7 @@ class MessageJudge:
         for forecasts in self.order.release():
             later = self.stage.judge_in_order(forecasts)
             judged.alerts.extend(later.alerts)
-            judged.overperformance.update(later.overperformance)
+            judged.overperformance.extend(later.overperformance)
         return judged
 
     def _take(self, message: StageMessage, origin: Origin) -> list[Alert]:

@@ -43,8 +43,8 @@ class _OpenPost(msgspec.Struct, array_like=True, gc=False):
 
 class Judged(NamedTuple):
     alerts: list[Alert]
-    overperformance: dict[bytes, float]
-    """The latest value of each cascade whose author is known."""
+    overperformance: list[tuple[str, float, float]]
+    """For each forecast of a post whose author is known: the cascade, the time and the value."""
 
 
 class AlertStage:
@@ -111,7 +111,7 @@ class AlertStage:
 
     def judge_in_order(self, forecasts: Forecasts) -> Judged:
         """Judge the rules that compare posts, on rows from `arrive` in the order of their times."""
-        ratios, latest = np.full(len(forecasts), np.nan), {}
+        ratios = np.full(len(forecasts), np.nan)
         columns = forecasts.columns
         # A forecast that one account has inflated says nothing of its author's usual size.
         rows = np.flatnonzero(~np.isnan(columns["author"]) & ~forecasts.labels["one_account"])
@@ -122,7 +122,7 @@ class AlertStage:
         ):
             post = self._posts.get(name) or _OpenPost()
             ratio, post.size = self._authors.note(f"{int(author):x}", posted, size, post.size, of)
-            ratios[row] = latest[forecasts.cascade_ids[row]] = ratio
+            ratios[row] = ratio
             self._posts.put(name, post)
         comparing, met = self._rules.comparing, {}
         if forecasts.notes:  # Rows that arrived when no rule compared posts kept too little.
@@ -132,7 +132,9 @@ class AlertStage:
         alerts = [alert for _, alert in self._fire(comparing, forecasts, met)]
         for name in _names(forecasts, np.flatnonzero(forecasts.final)):
             self._posts.drop(name)
-        return Judged(alerts, latest)
+        ids = [forecasts.cascade_ids[row].decode() for row in rows.tolist()]
+        dated = zip(ids, columns["time"][rows].tolist(), ratios[rows].tolist(), strict=True)
+        return Judged(alerts, list(dated))
 
     def adopt(self, handover: Handover) -> None:
         """Take over what one partition knew under a release that had no alerts stage."""
