@@ -84,7 +84,7 @@ def test_every_kind_of_file_gives_the_forecasts_of_the_frame(few, model, tmp_pat
     assert hs.load_model(path).features == ("promoted", "noise")
     wanted = hs.forecast(few, model=model)
     assert wanted["features.promoted"].notna().all()
-    few.to_csv(tmp_path / "a.csv", sep=";", decimal=",", index=False)
+    few.rename(columns=str.upper).to_csv(tmp_path / "a.csv", sep=";", decimal=",", index=False)
     few.to_parquet(tmp_path / "a.parquet", index=False)
     lines = {"orient": "records", "lines": True, "double_precision": 12}
     few.to_json(tmp_path / "a.jsonl", **lines)
@@ -106,7 +106,7 @@ def test_the_commands_train_with_features_and_need_them(frame, model, hawkes, tm
 @pytest.mark.parametrize(
     ("change", "options", "said"),
     [
-        (lambda f: f.rename(columns={"noise": "Noise"}), {}, "the nearest is 'Noise'"),
+        (lambda f: f.rename(columns={"noise": "Noisy"}), {}, "the nearest is 'Noisy'"),
         (lambda f: f.assign(noise=np.nan), {}, "its column holds no number"),
         (lambda f: f.assign(noise="loud"), {}, "column 'noise', row 0: noise 'loud' is not a"),
         (lambda f: f.time, {}, "no event has a value for the feature 'promoted'"),

@@ -24,7 +24,12 @@ class FeatureAccount:
     def among(self, names: Sequence[str], wanted: Iterable[str]) -> dict[str, int]:
         """Return the place of each wanted feature that a table has, by its name in a batch."""
         self.columns |= dict.fromkeys(names)
-        return {PREFIX + name: names.index(name) for name in wanted if name in names}
+        folded = [name.casefold() for name in names]
+        return {
+            PREFIX + name: names.index(name) if name in names else folded.index(name.casefold())
+            for name in wanted
+            if name in names or folded.count(name.casefold()) == 1
+        }
 
     def note(self, events: Events) -> None:
         self.given |= {name for name, own in events.features.items() if not np.isnan(own).all()}

@@ -60,7 +60,9 @@ def describe_events(
     famous = np.argsort(-np.nan_to_num(followers), kind="stable")[: _DRAWN // 10]
     drawn = np.unique(np.concatenate([np.arange(0, len(ages), stride), famous, best]))
     return {
-        "total": history.total,
+        "total": history.total
+        if whole or record.polled_at
+        else max(history.total, record.observed),
         "read": len(ages),
         "events": np.column_stack([ages[drawn], followers[drawn]]).tolist(),
         "ages": at.tolist(),

@@ -48,7 +48,7 @@ class History(NamedTuple):
     times: Floats
     followers: Floats
     total: int
-    """How many there are, read or not."""
+    """How many there are, read or not. Unread ones that lie among tallies count as one."""
     names: Mapping[tuple[float, float], str] = {}
     """The accounts behind some of them, by time and followers; -1 stands for unknown followers."""
     keys: Keys | None = None
@@ -128,7 +128,8 @@ class StateReader:
             named = named_reposters(partial(self._client.hget, f"{tag}:notes"), cascade_id)
             names = {(time, -minus): name for minus, time, name in named}
             if len(tallies := np.flatnonzero(events["followers"] <= HIGHEST)):
-                events, total = np.delete(events, tallies), total - len(tallies)
+                unread, events = total > len(events), np.delete(events, tallies)
+                total = len(events) + unread
             found = _with_original(events, root, int(text_keys([cascade_id])[0]), rebuilt, total)
             traced = traces(partial(self._client.hmget, f"{tag}:notes"), cascade_id, most)
             return found._replace(names=names, traces=traced)

@@ -63,6 +63,8 @@ def test_a_huge_cascade_gives_a_small_answer_that_holds_its_driver():
     assert len(found["events"]) < 700 and [7777, 1e8] in found["events"]
     assert 7777 in [one["number"] for one in found["drivers"]]
     assert describe_events(record("a"), History(times, followers, 20_000), 0.0)["intensity"] is None
+    cut_short = History(times[:50], followers[:50], 51)
+    assert describe_events(record("a", observed=900), cut_short, 0.0)["total"] == 900
 
 
 @pytest.mark.parametrize(
