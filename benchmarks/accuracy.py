@@ -50,7 +50,7 @@ class Stream:
     def __init__(self, log: EventLog, sizes: Sequence[int] = ()) -> None:
         self.log = log
         closing = outputs(Engine(CONFIG, keep_examples=True), log, True, [])
-        self.truth = {one.cascade_id: one for output, *_ in closing for one in output.examples}
+        self.truth = {one.cascade_id: one for made in closing for one in made.output.examples}
         usual = np.quantile([one.size for one in self.truth.values()], [0.6, 0.75, 0.9]).round()
         rules = ";".join(f"{size:.0f}: p_pass({size:.0f}) >= 0.7" for size in set(sizes or usual))
         self.config = EngineConfig(alerts=parse_rules(rules))

@@ -6,7 +6,7 @@
 The names below are public. They run the same code as the `hawkes` command.
 """
 
-from hawkes_stream._api import Forecaster, backtest, forecast, load_model, read, train
+from hawkes_stream._api import Forecaster, backtest, forecast, load_model, read, stories, train
 from hawkes_stream._errors import Error, InputError, ModelError, SettingError
 from hawkes_stream._results import Backtest, Model
 
@@ -22,5 +22,6 @@ __all__ = [
     "forecast",
     "load_model",
     "read",
+    "stories",
     "train",
 ]

@@ -24,6 +24,7 @@ from pipeline.forecasting.models import model_file
 from pipeline.jobs import evaluate, exports, replay
 from pipeline.jobs import train as training
 from pipeline.jobs.own_features import reading_for
+from pipeline.jobs.stories import stories_of
 from pipeline.runtime.in_process import LaterStages, Results
 from pipeline.schema.event_table import events_table
 from pipeline.settings.declared import Settings
@@ -93,6 +94,34 @@ def forecast(
             f"{engine.counts.counted}; min_events can lower that to 2"
         )
     return like(events, answer)
+
+
+def stories(
+    events: Path | Table,
+    *,
+    complete: bool = False,
+    model: Model | Path | None = None,
+    columns: Columns = None,
+    learn: bool = False,
+    **settings: Any,
+) -> Table:
+    """Return a row for each story, as `hawkes stories` does, largest forecast first.
+
+    A story is a set of posts about the same thing. A post that belongs with no other has a row of
+    its own, so `posts > 1` picks the others. `explode("cascade_ids")` gives each post's story.
+    """
+    chosen, reading, start = _prepare(model, columns, settings, _switch(learn))
+    rejections: list[Rejection] = []
+    with opened(events, reading) as log:
+        rows = stories_of(
+            log, chosen, start, complete, rejections, _switch(learn), reading.features
+        )
+    if rejections:
+        warnings.warn(f"left out some events: {rejections[0]}", stacklevel=2)
+    table = pa.Table.from_pylist(rows)
+    for name in ("platform", "label_from"):  # A column of only None would have no type.
+        table = table.set_column(table.column_names.index(name), name, table[name].cast("string"))
+    return like(events, table)
 
 
 def train(

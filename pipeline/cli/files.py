@@ -13,6 +13,9 @@ from pipeline.settings.declared import ENGINE, FORECASTS, Settings
 if TYPE_CHECKING:
     from pipeline.jobs.fit import Request
 
+Learn = Annotated[
+    str, typer.Option(metavar="on|off", help="Learn from the log as it goes, as a worker does.")
+]
 _KINDS = ("all", "events", "forecast", "tree", "qq", "kernel", "histogram")
 
 
@@ -26,9 +29,7 @@ def replay(
     output: Annotated[
         str | None, typer.Option(metavar="FILE", help="Write a .jsonl, .csv or .parquet file.")
     ] = None,
-    learn: Annotated[
-        str, typer.Option(metavar="on|off", help="Learn from the log as it goes, as a worker does.")
-    ] = "off",
+    learn: Learn = "off",
 ) -> None:
     """Forecast from logs as a worker would: JSON Lines when piped, a summary on a terminal."""
     from pipeline.cli.printing.forecasts import run_replay
@@ -36,6 +37,21 @@ def replay(
     run_replay(
         settings, files, reading, complete, output, one_of("--learn", learn, "on", "off") == "on"
     )
+
+
+@with_settings(*ENGINE, "platforms", "model", "sample_size")
+@with_reading
+def stories(
+    settings: Settings,
+    reading: ReadOptions,
+    files: Files,
+    complete: Complete = False,
+    learn: Learn = "off",
+) -> None:
+    """Group a log's posts into stories: JSON Lines when piped, the largest on a terminal."""
+    from pipeline.cli.printing.stories import run_stories
+
+    run_stories(settings, files, reading, complete, one_of("--learn", learn, "on", "off") == "on")
 
 
 def _fit_request(
@@ -180,4 +196,4 @@ def influence(
     )
 
 
-COMMANDS = (inspect, replay, fit, plot, influence, simulate)
+COMMANDS = (inspect, replay, stories, fit, plot, influence, simulate)

@@ -38,6 +38,8 @@ class Topic(StrEnum):
     PREDICTIONS = "predictions"
     EVENTS = "events"
     ALERTS = "alerts"
+    STORIES = "stories"
+    GROUPS = "groups"
     DEAD_LETTERS = "dead-letters"
 
 

@@ -41,7 +41,7 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(log: EventLog, settings: Settings, model: Model, plan: Plan, tell: Tell) -> Evaluation:
-    config = settings.engine()
+    config = settings.engine().for_alerts()
     untrained, truth = _first_pass(log, config, plan.complete, tell)
     fold_of = backtest.assign_folds(truth, plan.folds)
     medians, size = (

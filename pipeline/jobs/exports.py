@@ -16,6 +16,7 @@ from pipeline.runtime.in_process import RecordPage
 from pipeline.schema.limits import quote
 from pipeline.schema.posts import FIRST_FIELDS, LATER_FIELDS
 from pipeline.schema.records import Alert, Prediction, Reactions, declared
+from pipeline.schema.stories import StoryNumbers
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.forecasts import keys_of_objects
 
@@ -65,7 +66,11 @@ def _column_types(config: EngineConfig) -> dict[str, str]:
             types |= {f"{name}.{key}": "double" for key in keys[name]}
         else:
             types[name] = _ARROW_TYPES.get(type(fields[name].type), "string")
-    return types | {f"post.{key}": "string" for key in LATER_FIELDS}
+    types |= {f"post.{key}": "string" for key in LATER_FIELDS} | {"group_share": "double"}
+    return types | {
+        f"story.{n}": _ARROW_TYPES.get(type(one.type), "string")
+        for n, one in declared(StoryNumbers).items()
+    }
 
 
 def _columns(records: Sequence[Prediction], names: Iterable[str]) -> dict[str, list[Any]]:
@@ -73,7 +78,7 @@ def _columns(records: Sequence[Prediction], names: Iterable[str]) -> dict[str, l
     for name in names:
         field, _, key = name.partition(".")
         values: list[Any] = [getattr(record, field, None) for record in records]
-        if field in _STRUCTS:
+        if field in _STRUCTS or field == "story":
             values = [struct and getattr(struct, key) for struct in values]
         elif key:
             values = [value.get(key) if value else None for value in values]

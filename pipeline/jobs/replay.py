@@ -11,6 +11,7 @@ from pipeline.runtime.in_process import LaterStages, Results
 from pipeline.runtime.learning_engine import LearningEngine
 from pipeline.schema.batches import select
 from pipeline.settings.declared import Settings
+from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.results import Counts, Output
 
@@ -18,7 +19,11 @@ from pipeline.stages.cascades.results import Counts, Output
 def engine_for(
     settings: Settings, model: Model, learn: bool, features: tuple[str, ...] = ()
 ) -> Engine:
-    config = replace(settings.engine(), features=features)
+    config = replace(settings.engine().for_alerts(), features=features)
+    return engine_with(config, settings, model, learn)
+
+
+def engine_with(config: EngineConfig, settings: Settings, model: Model, learn: bool) -> Engine:
     return LearningEngine(config, model, settings.sample_size) if learn else Engine(config, model)
 
 
@@ -28,12 +33,13 @@ def outputs(
     complete: bool,
     rejections: list[Rejection],
     now: float | None = None,
+    later: LaterStages | None = None,
 ) -> Iterator[Results]:
     """Yield each batch's results. The first events that are refused are added to `rejections`.
 
     The log was watched until `now`, or else until its last event. Later events are left out.
     """
-    done, later = 0, LaterStages(engine.config)
+    done, later = 0, later or LaterStages(engine.config)
     with progress_bar("Replaying", len(log)) as show:
         for count, output in _steps(engine, log, complete, now):
             for refused in output.rejected[: LISTED - len(rejections)]:

@@ -32,7 +32,7 @@ def train(
     warn: Tell | None = None,
 ) -> Lesson:
     """Return one model of all the log's streams, with the figures of the largest one's lesson."""
-    config = replace(settings.engine(), features=features)
+    config = replace(settings.engine(), stories=False, groups=False, features=features)
     streams = moments_of(log, config, complete, settings.sample_size, tell)
     for doubt in doubts(streams, features).values():
         (warn or tell)(doubt)
@@ -60,8 +60,8 @@ def moments_of(
     """Return the moments of a sample of `size` cascades of each stream."""
     engine, samples = Engine(replace(with_training_ages(config), alerts=())), Samples(size)
     engine.cutoff, started, rejections = -np.inf, time.monotonic(), list[Rejection]()
-    for output, *_ in outputs(engine, log, complete, rejections):
-        samples.add(output.moments)
+    for results in outputs(engine, log, complete, rejections):
+        samples.add(results.output.moments)
         engine.cutoffs = samples.cutoffs
     samples.add(engine.survey(-np.inf))  # The last that is known of the open ones.
     streams = {stream: sample.trim() for stream, sample in samples.items()}

@@ -25,11 +25,18 @@ _QUOTED = (
 STRING = "|".join(_QUOTED)
 SIZE = r"\(\s*([0-9][0-9_,.'’\s]{0,14}[km]?)\s*\)"
 LIST = rf"\[\s*(?:(?:{STRING})\s*(?:,\s*(?:{STRING})\s*)*(?:,\s*)?)?\]"
+OF_STORY = (
+    *("story_posts", "story_observed"),
+    *("story_final_size", "story_final_size_low", "story_final_size_high"),
+)
+OF_STAGE = {**dict.fromkeys(OF_STORY, "stories"), "group_share": "groups"}
+"""The quantities that a stage of their own computes."""
 _QUANTITIES = (
     *("age", "observed", "intensity", "n_star", "n_star_low", "n_star_high"),
     *("final_size", "final_size_low", "final_size_high", "p_double", "p_pass"),
-    *("followers", "overperformance"),
+    *("followers", "overperformance", *OF_STAGE),
 )
+_SHARES = ("p_", "group_share")
 _CONDITION = re.compile(rf"([a-z_*]+)\s*(?:{SIZE})?\s*(>=|<=|>|<)\s*(.+)")
 _WORDS = re.compile(
     rf"(text(?=\s+contains)|(?:author|lang|platform)(?!\s+contains))"
@@ -172,12 +179,12 @@ def _condition(text: str) -> Condition:
     if quantity == "age":
         return Condition(quantity, size, match[3], parse_duration(ungrouped(match[4])))
     # These are near 1, so in 1,200 the comma may as well be a decimal point.
-    written = match[4] if quantity.startswith(("p_", "n_star")) else ungrouped(match[4])
+    written = match[4] if quantity.startswith((*_SHARES, "n_star")) else ungrouped(match[4])
     if (value := parse_number(written)) is None:
         raise ValueError(
             f"in {text!r}: {match[4]!r} is not a number; write it like 0.7, 70%, 1,000 or 10k, "
             "with semicolons between rules"
         )
-    if value > (most := 1 if quantity.startswith("p_") else 1e15):
+    if value > (most := 1 if quantity.startswith(_SHARES) else 1e15):
         raise ValueError(f"in {text!r}: {quantity} is at most {most:g}; is a % sign missing?")
     return Condition(quantity, size, match[3], value)

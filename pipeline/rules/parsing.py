@@ -8,11 +8,21 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from pipeline.rules.conditions import LIST, SIZE, STRING, Condition, Top, Words, parse_condition
+from pipeline.rules.conditions import (
+    LIST,
+    OF_STAGE,
+    OF_STORY,
+    SIZE,
+    STRING,
+    Condition,
+    Top,
+    Words,
+    parse_condition,
+)
 from pipeline.rules.words import digest
 
 DEFAULT_RULES = "viral: p_pass(1000) >= 0.7"
-STARTER_RULE = "top: top 20 a day"
+STARTER_RULE = "top: top 20 a day once a story"
 _LONGEST_TEXT = 2000
 _REMEMBERED = 4096  # Parsed rules, which is room for all of several sets.
 _MOST_DEPTH = 20
@@ -26,6 +36,7 @@ _MARK = re.compile(r"(?<![\w-])(?:and|or|not)(?![\w-])|[()]", _FLAGS)
 _RECEIVER = r"(?a:[\w.-]{1,40})"
 _TO = re.compile(rf"\s(?:to|->)\s+({_RECEIVER}(?:\s*,\s*{_RECEIVER})*)$", _FLAGS)
 _AT_ONCE = re.compile(r"\s+at\s+once$", _FLAGS)
+_ONCE_A_STORY = re.compile(r"(?:\s*,\s*|\s+)(?:and\s+)?once\s+(?:a|per)\s+story$", _FLAGS)
 
 
 class Joined(NamedTuple):
@@ -56,16 +67,22 @@ class Rule(NamedTuple):
     """The receivers that it is for; none means all."""
     at_post: bool = False
     """Whether it ends in `at once`, and so fires at the post itself, with no forecast."""
+    per_story: bool = False
+    """Whether it ends in `once a story`, and so fires for only one post of each story."""
 
     def __str__(self) -> str:
-        text = str(self.test) + " at once" * self.at_post
+        text = str(self.test) + self.ending
         named = text if self.name == text else f"{self.name}: {text}"
         return f"{named} to {', '.join(self.to)}" if self.to else named
 
     @property
     def text(self) -> str:
         """The rule without its name and receivers, as its alerts carry it."""
-        return _readable(self.body or str(self.test)) + " at once" * self.at_post
+        return _readable(self.body or str(self.test)) + self.ending
+
+    @property
+    def ending(self) -> str:
+        return " at once" * self.at_post + " once a story" * self.per_story
 
     @property
     def test(self) -> Test:
@@ -87,13 +104,24 @@ class Rule(NamedTuple):
     @property
     def tests_forecast(self) -> bool:
         """Whether it rests on the model, and not only on what was seen."""
-        seen = ("age", "observed", "followers")
+        seen = ("age", "observed", "followers", "story_posts", "story_observed", "group_share")
         return bool(self.top) or any(c.quantity not in seen for c in self.conditions)
 
     @property
     def compares_posts(self) -> bool:
         """Whether the rule's verdict on one post depends on the other posts."""
-        return bool(self.top) or any(c.quantity == "overperformance" for c in self.conditions)
+        tested = {c.quantity for c in self.conditions}
+        return bool(self.top or self.per_story or tested & {"overperformance", *OF_STAGE})
+
+    @property
+    def concerns_story(self) -> bool:
+        return self.per_story or any(c.quantity in OF_STORY for c in self.conditions)
+
+    @property
+    def needs_only_story(self) -> bool:
+        """Whether it can fire for a story's post that has no forecast of its own."""
+        tested = {c.quantity for c in self.conditions}
+        return self.per_story and not self.top and set() < tested <= set(OF_STORY)
 
     @property
     def size(self) -> int | None:
@@ -116,7 +144,9 @@ def _foretold(test: Test, negated: bool) -> int:
         sizes = [_foretold(part, negated != (test.word == "not")) for part in test.parts]
         return max(sizes) if (test.word == "and") != negated else min(sizes)
     if isinstance(test, Condition) and (">" in test.comparison) != negated:
-        return max(math.ceil(test.value), 1) if "size" in test.quantity else test.size
+        return (
+            max(math.ceil(test.value), 1) if test.quantity.startswith("final_size") else test.size
+        )
     return 0
 
 
@@ -173,10 +203,18 @@ def _rule(text: str) -> Rule:
         raise ValueError(f"a rule's name must be printable and at most 100 long, not {name!r}")
     if found := _TO.search(_masked(body)):
         body, to = body[: found.start()], re.split(r"\s*,\s*", found[1])
+    if per_story := _ONCE_A_STORY.search(_masked(body)):
+        body = body[: per_story.start()]
     if at_once := _AT_ONCE.search(_masked(body)):
         body = body[: at_once.start()]
-        if _TO.search(_masked(body)):
-            raise ValueError("`at once` goes before `to`, as in: lang == 'en' at once to slack")
+    if at_once and (per_story or _ONCE_A_STORY.search(_masked(body))):
+        raise ValueError(
+            "a rule cannot end in both `at once` and `once a story`; for the first post of each "
+            "story, write it like: text contains 'acme' and story_posts >= 1 once a story"
+        )
+    ending = " at once" * bool(at_once) + " once a story" * bool(per_story)
+    if ending and _TO.search(_masked(body)):
+        raise ValueError(f"`{ending[1:]}` goes before `to`, as in: lang == 'en'{ending} to slack")
     test = _parse_test(body)
     if at_once and (odd := [leaf for leaf in leaves(test) if not isinstance(leaf, Words)]):
         raise ValueError(
@@ -189,8 +227,8 @@ def _rule(text: str) -> Rule:
         raise ValueError(f"in {body!r}: a rule takes one `top`, joined to the rest by `and`")
     conditions = tuple(leaf for leaf in leaves(test) if isinstance(leaf, Condition))
     plain = all(isinstance(part, Condition) for part in outer)
-    name = name or str(test) + " at once" * bool(at_once)
-    return Rule(name, conditions, "" if plain else str(test), tuple(to), bool(at_once))
+    name, body = name or str(test) + ending, "" if plain else str(test)
+    return Rule(name, conditions, body, tuple(to), bool(at_once), bool(per_story))
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)

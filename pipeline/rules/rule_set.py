@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import compress, repeat
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,11 +14,10 @@ from pipeline.rules.limits import check_rules
 from pipeline.rules.matching import WordMatcher
 from pipeline.rules.parsing import Rule
 from pipeline.rules.words import digest
-from pipeline.schema.posts import Post
+from pipeline.schema.posts import Post, decode_post
 
 _REMEMBERED = 1 << 15  # Posts whose verdicts are kept, since each has many forecasts.
 _KEY = np.dtype("<i8")
-_decode_post = msgspec.json.Decoder(Post).decode
 
 
 class WordNotes(NamedTuple):
@@ -48,6 +46,8 @@ class RuleGroup:
         self.sizes = sorted({c.size for rule in rules for c in rule.conditions} - {0})
         """The sizes whose `p_pass` the rules test."""
         self.on_forecast = frozenset(rule.name for rule in rules if rule.tests_forecast)
+        self.per_story = frozenset(rule.name for rule in rules if rule.per_story)
+        self.of_stories = frozenset(rule.name for rule in rules if rule.concerns_story)
         self._circuit = Circuit([rule.test for rule in rules])
         words, names = self._circuit.words, list(self.rules)
         self._keys = keys = np.array([digest(f"{one.negated} {one}") for one in words], _KEY)
@@ -123,9 +123,12 @@ class RuleSet:
 
         @functools.lru_cache(maxsize=_REMEMBERED)
         def find(post: bytes | None, platform: str | None) -> frozenset[int]:
-            return matcher.find(_decode_post(post) if post else Post(), platform)
+            return matcher.find(decode_post(post) if post else Post(), platform)
 
         self.single = RuleGroup([r for r in rules if not r.compares_posts], numbers, find)
         """The rules about one post, with those that end in `at once`."""
         self.at_post = RuleGroup([r for r in rules if r.at_post], numbers, find)
         self.comparing = RuleGroup([r for r in rules if r.compares_posts], numbers, find)
+        self.of_stories_alone = RuleGroup([r for r in rules if r.needs_only_story], numbers, find)
+        """Those of the comparing rules that are also judged on each new post of a story."""
+        self.tests_groups = any(c.quantity == "group_share" for r in rules for c in r.conditions)

@@ -10,13 +10,13 @@ from xxhash import xxh3_64_intdigest
 from pipeline.schema.posts import Post, items_of
 
 # Thai, Lao, Tibetan, Burmese, Khmer, kana and Han have no spaces, and Korean joins its particles.
-_UNSPACED = re.compile(
+UNSPACED = re.compile(
     "[\u0e00-\u109f\u1780-\u17ff\u3005-\u3007\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
     "\U00020000-\U0003ffff]"
 )
 _OPTIONAL = re.compile("[\u0591-\u05bd\u05bf\u05c1\u05c2\u0640\u064b-\u0652\u0307\ufe00-\ufe0f]")
 # The sign in an e-mail address. After a script without spaces, it starts a mention.
-_ADDRESS = re.compile(rf"@(?<=\w@)(?<![\W_]_@)(?<!^_@)(?<!{_UNSPACED.pattern}@)(?=[\w-]+\.\w)")
+_ADDRESS = re.compile(rf"@(?<=\w@)(?<![\W_]_@)(?<!^_@)(?<!{UNSPACED.pattern}@)(?=[\w-]+\.\w)")
 # Signs that Unicode spells with several letters, such as ™, which would join the word before.
 _LETTERED = re.compile(
     "[\u20a8\u2100-\u2101\u2103\u2105\u2106\u2109\u2116\u2120-\u2122\u213b\U0001f16a-\U0001f16c]"
@@ -44,7 +44,7 @@ class _Spacing(dict[int, str]):
         kind = unicodedata.category(letter)
         if (kind == "Cf" and letter != "\u200b") or _OPTIONAL.match(letter):
             becomes = ""
-        elif letter in "#@" or kind[0] == "S" or (kind[0] in "LMN" and _UNSPACED.match(letter)):
+        elif letter in "#@" or kind[0] == "S" or (kind[0] in "LMN" and UNSPACED.match(letter)):
             becomes = f" {letter} "
         else:
             becomes = letter if kind[0] in "LMN" or letter == "_" else " "

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import msgspec
 
 from pipeline.rules.rule_set import RuleSet
-from pipeline.runtime.watermarks import MergeProgress, TimeOrder
+from pipeline.runtime.watermarks import MergeProgress
+from pipeline.runtime.whole_stream import StreamRecords, WholeStream
 from pipeline.schema.forecasts import NO_FORECASTS, Forecasts
+from pipeline.schema.groups import Group
 from pipeline.schema.records import Alert, Prediction
+from pipeline.schema.stories import Story
 from pipeline.settings.engine_config import EngineConfig
-from pipeline.stages.alerts.stage import AlertStage
 from pipeline.stages.cascades.results import Output
 
 
@@ -41,7 +43,19 @@ class Results(NamedTuple):
 
     output: Output
     pages: list[RecordPage]
-    overperformance: Sequence[tuple[str, float, float]] = ()
+    whole_stream: StreamRecords
+
+    @property
+    def overperformance(self) -> Sequence[tuple[str, float, float]]:
+        return self.whole_stream.overperformance
+
+    @property
+    def stories(self) -> list[Story]:
+        return self.whole_stream.stories
+
+    @property
+    def groups(self) -> list[Group]:
+        return self.whole_stream.groups
 
     @property
     def predictions(self) -> list[Prediction]:
@@ -56,24 +70,20 @@ class LaterStages:
     """The stages behind one or more engines, each of which has a part of the stream."""
 
     def __init__(self, config: EngineConfig, engines: int = 1) -> None:
-        self._alerts = AlertStage(RuleSet(config.alerts, config.watchlists), {})
-        self._order = TimeOrder(MergeProgress(), {})
-        self._order.expect(engines)
+        rules = RuleSet(config.alerts, config.watchlists)
+        self.stages = WholeStream(config, rules, MergeProgress(), {})
+        self.stages.order.expect(engines)
 
     def take(self, output: Output, engine: int = 0) -> Results:
         """Take the next output of the engine with this number."""
-        first = [(-1, one) for posts in output.announced for one in self._alerts.announce(posts)]
+        stages = self.stages
+        first = [(-1, one) for posts in output.announced for one in stages.alerts.announce(posts)]
         pages = [RecordPage(NO_FORECASTS, first)] if first else []
-        for forecasts in output.pages:
-            alerts, waiting = self._alerts.arrive(forecasts)
-            self._order.add(engine, waiting)
-            pages.append(RecordPage(forecasts, alerts))
-        self._order.advance(engine, output.watermark, output.ends_log)
-        ratios: list[tuple[str, float, float]] = []
-        for forecasts in self._order.release():
-            later, dated = self._alerts.judge_in_order(forecasts)
-            ratios += dated
-            if later:
-                pages.append(RecordPage(NO_FORECASTS, [(-1, alert) for alert in later]))
-        self._alerts.changes()  # Nothing is stored, so this only packs the tables.
-        return Results(output, pages, overperformance=ratios)
+        for activity in output.activity:
+            stages.add_activity(engine, activity)
+        pages += (RecordPage(page, stages.arrive(engine, page)) for page in output.pages)
+        stages.order.advance(engine, output.watermark, output.ends_log, output.pauses_log)
+        if (later := stages.release()).alerts:
+            pages.append(RecordPage(NO_FORECASTS, [(-1, alert) for alert in later.alerts]))
+        stages.pack()
+        return Results(output, pages, later)

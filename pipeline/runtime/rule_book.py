@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from pipeline.rules.conditions import Watchlists
-from pipeline.rules.limits import check_rules
+from pipeline.rules.limits import check_rules, stage_fault
 from pipeline.rules.parsing import Rule, parse_rules
 from pipeline.rules.rule_set import RuleSet
 from pipeline.runtime.storage.rules import FlagRules, JudgingReport, RuleTables, StoredRules
@@ -117,7 +117,7 @@ class RuleBook:
 
     def _entry(self, name: str, text: str, source: Source) -> RuleEntry:
         try:
-            entry = RuleEntry(name, text, source, named_rule(name, text))
+            entry = RuleEntry(name, text, source, rule := named_rule(name, text))
         except ValueError as error:
             return RuleEntry(name, text, source, None, problem=str(error))
         if unknown := [one for one in entry.watchlists if one not in self.watchlists]:
@@ -125,7 +125,7 @@ class RuleBook:
                 problem=f"there is no watchlist {unknown[0]!r}; "
                 f"{known('watchlists', self.watchlists)}. To look for the word, put it in quotes"
             )
-        return entry
+        return entry._replace(problem=stage_fault(rule, self.flags.stages_off))
 
 
 class FollowedRules:
@@ -167,7 +167,7 @@ class FollowedRules:
 
 def flag_rules(settings: Settings) -> FlagRules:
     texts = {rule.name: _spelled(rule) for rule in settings.alerts}
-    return FlagRules(texts, dict(settings.watchlists))
+    return FlagRules(texts, dict(settings.watchlists), settings.stages_off)
 
 
 def _spelled(rule: Rule) -> str:
@@ -183,7 +183,7 @@ def named_rule(name: str, text: str) -> Rule:
     """Return the one rule in `text`, which may repeat its name. Raise ValueError otherwise."""
     if len(rules := parse_rules(text)) != 1:
         raise ValueError('give one rule, such as: text contains "acme" and final_size >= 200')
-    if rules[0].name not in (name, str(rules[0].test) + " at once" * rules[0].at_post):
+    if rules[0].name not in (name, str(rules[0].test) + rules[0].ending):
         raise ValueError(f"the text names the rule {rules[0].name!r}, not {name!r}; leave that out")
     return rules[0]._replace(name=name)
 

@@ -1,7 +1,7 @@
-"""Puts the forecasts of several partitions into one order, whatever order they arrive in.
+"""Puts the forecasts and activity of several partitions into one order, however they arrive.
 
-Each partition, called a source here, says how far it has come with a watermark. A forecast waits
-until every source has passed its time. Forecasts are then released by time and cascade, so the
+Each partition, called a source here, says how far it has come with a watermark. A row waits
+until every source has passed its time. Rows are then released by time and cascade, so the
 order does not depend on the batches or on the number of partitions.
 
 A complete log can be followed by one of any date. So a position is the number of logs that have
@@ -12,16 +12,21 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from pipeline.schema.accounts import Removals, removed_posts
+from pipeline.schema.accounts import Keys, Removals, erased, removed_posts
+from pipeline.schema.activity import Activity, PackedActivity
 from pipeline.schema.forecasts import Forecasts, PackedForecasts
+from pipeline.stages.cascades.containers.slots import text_keys
 from pipeline.stages.stored import Fields
 
 MOST_WAITING = 2_000_000
-"""With more forecasts than this waiting, the source that is furthest behind is passed over."""
+"""With more rows than this waiting, the source that is furthest behind is passed over."""
+
+_ACTIVITY = "a"  # This starts the name of a stored page of activity.
 
 Position = tuple[int, float]
 
@@ -31,6 +36,8 @@ class SourceProgress(msgspec.Struct, array_like=True):
     watermark: float = -math.inf
     waited_for: float = 0.0
     """Seconds for which it has kept forecasts waiting, and made no progress."""
+    is_paused: bool = False
+    """Whether its log has ended at the watermark, without being complete."""
 
     @property
     def position(self) -> Position:
@@ -46,34 +53,50 @@ class MergeProgress(msgspec.Struct):
     pages: int = 0
 
 
+class Due(NamedTuple):
+    """Rows of one log that every source has passed, in order."""
+
+    log: int
+    activity: Activity
+    forecasts: list[Forecasts]
+    """These have a column `log`. Each change of shape, as of the model, starts a new page."""
+    until: float
+    """No later row of this log is dated before this, unless its event comes late."""
+    ends_log: bool
+
+
 @dataclass(slots=True)
 class _Page:
     log: int
-    forecasts: Forecasts
-    stored_ids: Sequence[bytes]
-    """The cascades of the stored copy, which keeps the rows that have been released."""
+    rows: Forecasts | Activity
+    stored: Forecasts | Activity
+    """The stored copy, which keeps the rows that have been released."""
     saved: bool = True
     earliest: float = -math.inf
 
 
 class TimeOrder:
-    """The forecasts that wait for the slowest source. It does no I/O and reads no clock."""
+    """The rows that wait for the slowest source. It does no I/O and reads no clock."""
 
     def __init__(
         self, progress: MergeProgress, stored: Mapping[str, bytes], stall_after: float = math.inf
     ) -> None:
         self.progress, self._stall_after = progress, stall_after
-        self._pages: dict[int, _Page] = {}
-        for name in sorted(stored, key=int):
-            log, packed = msgspec.msgpack.decode(stored[name], type=tuple[int, PackedForecasts])
-            page = Forecasts.unpack(packed)
+        self._pages: dict[str, _Page] = {}
+        for name in sorted(stored, key=_number):
+            log, page = _unpacked(name, stored[name])
             # A page is stored once, so it may hold rows that have been released since.
-            self._hold(int(name), _Page(log, page, page.cascade_ids), ~self._are_due(log, page))
-        self._stored = set(self._pages)
+            self._hold(name, _Page(log, page, page), ~self._are_due(log, page))
+        self._stored = set(stored)
 
     @property
     def waiting(self) -> int:
-        return sum(len(page.forecasts) for page in self._pages.values())
+        return sum(len(page.rows) for page in self._pages.values())
+
+    @property
+    def is_paused(self) -> bool:
+        """Whether nothing more is coming from any source for now."""
+        return bool(self.progress.sources) and all(one.is_paused for one in self.progress.sources)
 
     @property
     def stalled(self) -> list[int]:
@@ -95,13 +118,17 @@ class TimeOrder:
         known = self.progress.sources
         known += (SourceProgress(self.progress.released[0]) for _ in range(len(known), sources))
 
-    def add(self, source: int, forecasts: Forecasts) -> None:
+    def add(self, source: int, rows: Forecasts | Activity) -> None:
         self.progress.pages += 1
-        page = _Page(self._heard_from(source).log, forecasts, forecasts.cascade_ids, saved=False)
-        self._hold(self.progress.pages, page, np.ones(len(forecasts), bool))
+        name = f"{_ACTIVITY * isinstance(rows, Activity)}{self.progress.pages}"
+        page = _Page(self._heard_from(source).log, rows, rows, saved=False)
+        self._hold(name, page, np.ones(len(rows), bool))
 
-    def advance(self, source: int, watermark: float, ends_log: bool = False) -> None:
+    def advance(
+        self, source: int, watermark: float, ends_log: bool = False, pauses_log: bool = False
+    ) -> None:
         own = self._heard_from(source)
+        own.is_paused = pauses_log or (own.is_paused and watermark <= own.watermark)
         own.watermark = -math.inf if ends_log else max(own.watermark, watermark)
         own.log += ends_log
 
@@ -109,35 +136,37 @@ class TimeOrder:
         for source in self.held_up_by:
             source.waited_for += seconds
 
-    def erase(self, cascade_ids: Collection[bytes], removals: Removals | None = None) -> None:
-        """Take deleted posts, and those of removed accounts, out of the forecasts that wait."""
-        gone = set(cascade_ids)
-        for page in self._pages.values():
-            if removals:
-                gone.update(removed_posts(page.forecasts, removals))
-            if not gone.isdisjoint(page.stored_ids):
-                rows = zip(page.forecasts.cascade_ids, page.forecasts.posts, strict=True)
-                posts = [None if name in gone else post for name, post in rows]
-                page.forecasts, page.saved = replace(page.forecasts, posts=posts), False
+    def held_activity(self, log: int) -> Activity:
+        own = (page.rows for page in self._pages.values() if page.log == log)
+        return Activity.join([rows for rows in own if isinstance(rows, Activity)])
 
-    def release(self) -> Iterator[Forecasts]:
-        """Yield, in order, the forecasts that every source has passed, with a column `log`."""
+    def erase(self, cascade_ids: Collection[bytes], removals: Removals | None = None) -> None:
+        """Take deleted posts and removed accounts out of the rows that wait."""
+        gone = set(cascade_ids), text_keys(name.decode() for name in cascade_ids), removals or {}
+        for page in self._pages.values():
+            if _erased(page.stored, *gone) is not page.stored:
+                page.rows, page.saved = _erased(page.rows, *gone), False
+
+    def release(self) -> Iterator[Due]:
+        """Yield, in order, the rows that every source has passed."""
         sources = sorted(self.progress.sources, key=lambda one: one.position)
         for source in sources:
             if source.waited_for < self._stall_after or source is sources[-1]:
-                self.progress.released = max(self.progress.released, source.position)
-                yield from self._take_due()
+                first = self.progress.released[0]
+                self.progress.released = last, until = max(self.progress.released, source.position)
+                for log in range(first, last + 1):
+                    yield Due(log, *self._take_due(log), until, log < last)
                 if self.waiting <= MOST_WAITING or source is sources[-1]:
                     return
                 source.waited_for = self._stall_after
 
     def changes(self) -> Fields:
         """Return the pages to store and to remove since the last call."""
-        found: Fields = {str(number): None for number in self._stored - self._pages.keys()}
-        for number, page in self._pages.items():
+        found: Fields = dict.fromkeys(self._stored - self._pages.keys())
+        for name, page in self._pages.items():
             if not page.saved:
-                found[str(number)] = msgspec.msgpack.encode((page.log, page.forecasts.pack()))
-                page.stored_ids, page.saved = page.forecasts.cascade_ids, True
+                found[name] = msgspec.msgpack.encode((page.log, page.rows.pack()))
+                page.stored, page.saved = page.rows, True
         self._stored = set(self._pages)
         return found
 
@@ -150,42 +179,74 @@ class TimeOrder:
             own.waited_for = 0.0
         return own
 
-    def _hold(self, number: int, page: _Page, rows: np.ndarray) -> None:
+    def _hold(self, name: str, page: _Page, kept: np.ndarray) -> None:
         """Keep the rows of a page that a mask picks."""
-        if not rows.any():
-            self._pages.pop(number, None)
+        if not kept.any():
+            self._pages.pop(name, None)
             return
-        if not rows.all():
-            page.forecasts = page.forecasts.select(np.flatnonzero(rows))
-        page.earliest = float(page.forecasts.columns["time"].min())
-        self._pages[number] = page
+        if not kept.all():
+            page.rows = page.rows.select(np.flatnonzero(kept))
+        page.earliest = float(page.rows.times.min())
+        self._pages[name] = page
 
-    def _are_due(self, log: int, forecasts: Forecasts) -> np.ndarray:
+    def _are_due(self, log: int, rows: Forecasts | Activity) -> np.ndarray:
         now, time = self.progress.released
-        return (log < now) | ((log == now) & (forecasts.columns["time"] < time))
+        return (log < now) | ((log == now) & (rows.times < time))
 
-    def _take_due(self) -> Iterator[Forecasts]:
-        due: dict[object, list[Forecasts]] = {}
-        keys: dict[object, list[np.ndarray]] = {}
-        for number, page in list(self._pages.items()):
-            if (page.log, page.earliest) < self.progress.released:
-                ready = self._are_due(page.log, taken := page.forecasts)
-                self._hold(number, page, ~ready)
+    def _take_due(self, log: int) -> tuple[Activity, list[Forecasts]]:
+        activity, forecasts = [], []
+        for name, page in list(self._pages.items()):
+            if page.log <= log and (page.log, page.earliest) < self.progress.released:
+                ready = self._are_due(page.log, taken := page.rows)
+                self._hold(name, page, ~ready)
                 taken = taken if ready.all() else taken.select(np.flatnonzero(ready))
-                due.setdefault(taken.shape, []).append(taken)
-                keys.setdefault(taken.shape, []).append(
-                    np.full((len(taken), 2), (number, page.log))
-                )
-        if not due:
-            return
-        joined = [Forecasts.join(pages) for pages in due.values()]
-        arrivals, logs = np.concatenate([part for parts in keys.values() for part in parts]).T
-        cascades = np.concatenate([page.labels["key"] for page in joined])
-        times = np.concatenate([page.columns["time"] for page in joined])
-        order = np.lexsort((arrivals, cascades, times, logs))
-        # Pages of different shapes, as around a change of model, are released in runs.
-        starts = np.cumsum([0, *map(len, joined)])
-        shapes = starts.searchsorted(order, "right") - 1
-        for first, end in pairwise([0, *np.flatnonzero(np.diff(shapes)) + 1, len(order)]):
-            rows, shape = order[first:end], shapes[first]
-            yield joined[shape].select(rows - starts[shape]).with_columns({"log": logs[rows]})
+                if isinstance(taken, Activity):
+                    activity.append(taken)
+                else:
+                    forecasts.append(taken)
+        joined = Activity.join(activity)
+        return joined.select(np.lexsort((joined.keys, joined.times))), _in_order(forecasts, log)
+
+
+def _in_order(pages: Sequence[Forecasts], log: int) -> list[Forecasts]:
+    """Sort forecasts by time, cascade and arrival, into runs of one shape each."""
+    if not pages:
+        return []
+    by_shape: dict[object, list[int]] = {}
+    for number, page in enumerate(pages):
+        by_shape.setdefault(page.shape, []).append(number)
+    joined = [Forecasts.join([pages[n] for n in own]) for own in by_shape.values()]
+    arrivals = np.concatenate([np.full(len(pages[n]), n) for own in by_shape.values() for n in own])
+    cascades = np.concatenate([page.keys for page in joined])
+    order = np.lexsort((arrivals, cascades, np.concatenate([page.times for page in joined])))
+    starts, runs = np.cumsum([0, *map(len, joined)]), []
+    shapes = starts.searchsorted(order, "right") - 1
+    for first, end in pairwise([0, *np.flatnonzero(np.diff(shapes)) + 1, len(order)]):
+        run = joined[shapes[first]].select(order[first:end] - starts[shapes[first]])
+        runs.append(run.with_columns({"log": np.full(len(run), log)}))
+    return runs
+
+
+def _number(name: str) -> int:
+    return int(name.removeprefix(_ACTIVITY))
+
+
+def _unpacked(name: str, data: bytes) -> tuple[int, Forecasts | Activity]:
+    if name.startswith(_ACTIVITY):
+        log, rows = msgspec.msgpack.decode(data, type=tuple[int, PackedActivity])
+        return log, Activity.unpack(rows)
+    log, packed = msgspec.msgpack.decode(data, type=tuple[int, PackedForecasts])
+    return log, Forecasts.unpack(packed)
+
+
+def _erased(
+    rows: Forecasts | Activity, names: set[bytes], keys: Keys, removals: Removals
+) -> Forecasts | Activity:
+    """Return the rows without these posts and accounts, or the same object if it has none."""
+    if isinstance(rows, Activity):
+        return erased(rows, keys, removals)
+    gone = names | removed_posts(rows, removals) if removals else names
+    if gone.isdisjoint(rows.cascade_ids):
+        return rows
+    pairs = zip(rows.cascade_ids, rows.posts, strict=True)
+    return replace(rows, posts=[None if name in gone else post for name, post in pairs])

@@ -8,23 +8,22 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
 from hawkes_core.internal import Floats, borrowing
+from pipeline.schema.activity import Activity
 from pipeline.schema.events import Events
 from pipeline.schema.forecasts import Forecasts
 from pipeline.schema.hashing import keys_of
-from pipeline.schema.posts import FIELDS, ROOT_FIELDS, Post
+from pipeline.schema.posts import FIELDS, ROOT_FIELDS, Post, decode_post
 from pipeline.schema.strings import Bytes, Places, Spans, Strings
 
 BLUESKY_PROFILE, AT_URI = "https://bsky.app/profile/", "at://"
 """An address or an id that starts so goes on with an account's id, and a slash."""
 _SLASH = ord("/")
 _ROUNDING = 1e-3  # Seconds by which a record's time less its age can differ from its post's time.
-_decode_post = msgspec.json.Decoder(Post).decode
 
 Keys = NDArray[np.int64]
 Removals = Mapping[int, float]
@@ -59,9 +58,22 @@ def removed_posts(forecasts: Forecasts, removals: Removals) -> set[bytes]:
     }
 
 
+def erased(activity: Activity, keys: Keys, removals: Removals) -> Activity:
+    """Return the rows without the words and names of these posts and accounts, or else the same
+    object if it has none of them."""
+    gone, rows = np.isin(activity.keys, keys), activity.rows
+    if not removals:
+        return activity.without_words(gone, gone) if gone.any() else activity
+    until = times_of(removals)
+    nameless = gone | (activity.times <= np.fmax(until(rows["account"]), until(rows["permanent"])))
+    for row in np.flatnonzero(activity.posts.known).tolist():  # A copy may be of any earlier time.
+        gone[row] |= not removals.keys().isdisjoint(_owners_in_json(activity.posts[row]))
+    return activity.without_words(gone, nameless) if (gone | nameless).any() else activity
+
+
 @functools.lru_cache(maxsize=1024)
 def _owners_in_json(post: bytes) -> set[int]:
-    return owners(_decode_post(post))
+    return owners(decode_post(post))
 
 
 def goes(keys: set[int], posted: float, removals: Removals) -> bool:

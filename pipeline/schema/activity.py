@@ -17,7 +17,7 @@ ROW = np.dtype(
         ("key", "<i8"),  # A hash of the cascade's id, as in its forecasts' labels.
         ("account", "<i8"),  # A hash of the event's author, or 0.
         ("permanent", "<i8"),  # A hash of that account's permanent id, if it has another, or 0.
-        ("size", "<f8"),  # The cascade's `observed` once this row was counted.
+        ("size", "<f8"),  # The cascade's `observed` with this row, or NaN for one more than before.
         ("role", "u1"),
     ]
 )
@@ -52,6 +52,11 @@ class Activity:
     @property
     def keys(self) -> NDArray[np.int64]:
         return self.rows["key"]
+
+    @property
+    def sizes(self) -> NDArray[np.int64]:
+        """The bytes that each row takes when it is packed."""
+        return np.sum([c.lengths.clip(0) + 4 for c in self._spans], axis=0) + ROW.itemsize
 
     @property
     def _spans(self) -> tuple[Spans, Spans, Spans]:

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from pipeline.schema.activity import ROW, PackedActivity
 from pipeline.schema.forecasts import PackedForecasts
 
 VERSION = 1
@@ -39,7 +40,8 @@ class StageMessage(msgspec.Struct, omit_defaults=True):
     """Part of the output of one commit of a partition, which is called its source.
 
     A source numbers each forecast, handover and end of a log that it sends, so that the reader
-    can drop repeats. A message with no `origin` only shows that time has passed.
+    can drop repeats. Its rows of activity are numbered apart from those. A message with no
+    `origin` only shows that time has passed.
     """
 
     version: int
@@ -54,8 +56,10 @@ class StageMessage(msgspec.Struct, omit_defaults=True):
     forecasts: PackedForecasts | None = None
     announced: PackedForecasts | None = None
     """These are new posts with no forecast. They take no numbers, as they do no harm twice."""
+    activity: PackedActivity | None = None
     handover: Handover | None = None
     ends_log: bool = False
+    pauses_log: bool = False
     deleted: list[bytes] = []
     removed: dict[int, float] = {}
     """The accounts that were removed, by key, each up to its time."""
@@ -67,4 +71,6 @@ class StageMessage(msgspec.Struct, omit_defaults=True):
         """How many numbers it takes."""
         if self.forecasts is not None:
             return len(self.forecasts.cascade_ids)
+        if self.activity is not None:
+            return len(self.activity.rows) // ROW.itemsize
         return int(self.ends_log or self.handover is not None)

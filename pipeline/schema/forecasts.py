@@ -89,6 +89,14 @@ class Forecasts:
         return dict(zip(self.names, self.numbers.T, strict=True))
 
     @property
+    def times(self) -> Floats:
+        return self.numbers[:, self.names.index("time")] if len(self) else np.zeros(0)
+
+    @property
+    def keys(self) -> NDArray[np.int64]:
+        return self.labels["key"]
+
+    @property
     def shape(self) -> tuple[str, tuple[str, ...]]:
         """Pages of the same shape can be joined."""
         return self.model, self.names

@@ -31,6 +31,7 @@ class Post(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     withheld_for: str | None = None
 
 
+decode_post = msgspec.json.Decoder(Post).decode
 FIELDS = Post.__struct_fields__
 FIRST_FIELDS, LATER_FIELDS = FIELDS[:4], FIELDS[4:]
 """In a table, the later ones come after all other columns, so that those keep their places."""

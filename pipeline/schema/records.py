@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Meta
 
 from pipeline.schema.posts import Post
+from pipeline.schema.stories import StoryNumbers
 
 SCHEMA = 1
 _VALUES_TO_A_MESSAGE = 150
@@ -142,6 +143,20 @@ class Alert(Prediction, gc=False, kw_only=True):
     rule_text: Annotated[
         str | None, _means("The rule as it then was, without its name and receivers")
     ] = None
+    story: Annotated[
+        StoryNumbers | None,
+        _means(
+            "For a rule that concerns [stories](stories.md), if the post is in one with others: "
+            "its `story_id`, `posts`, `observed` and `final_size`, with `_low` and `_high`"
+        ),
+    ] = None
+    group_share: Annotated[
+        float | None,
+        _means(
+            "The share of the post's reposts that came from [groups](stories.md#groups) of "
+            "accounts that share together. It is absent if none did"
+        ),
+    ] = None
 
 
 class Overperformance(msgspec.Struct):
@@ -163,7 +178,7 @@ class Overperformance(msgspec.Struct):
             yield cls(SCHEMA, {name: value for name, _, value in part}, as_of, part)
 
 
-def declared(record: type[Prediction]) -> dict[str, msgspec.inspect.Metadata]:
+def declared(record: type[msgspec.Struct]) -> dict[str, msgspec.inspect.Metadata]:
     """Return the type and the description of each of a record's fields, in their order."""
     info = msgspec.inspect.type_info(record)
     assert isinstance(info, msgspec.inspect.StructType)

@@ -293,10 +293,22 @@ class Settings:
         "Ids that start with one of these and a colon get a model and tops of their own.",
     )
     keep_text: bool = _setting("on", parsers.switch, "Keep the words, authors and links of posts.")
+    stories: bool = _setting("on", parsers.switch, "Group posts into stories by their words.")
+    groups: bool = _setting("on", parsers.switch, "Find groups of accounts that share together.")
+    window: float = _setting("60s", parse_duration, "Shares this close in time are together.")
+    min_posts: int = _setting(
+        "3", parsers.whole(1), "Posts or links that two accounts must share together to be linked."
+    )
     model: str = _setting("", str, "A model file from `hawkes train`. Workers then do not learn.")
     learn: bool = _setting("on", parsers.switch, "Learn from the stream as it goes.")
     sample_size: int = _setting("5000", parsers.whole(40), "How many cascades are learned from.")
     retrain_every: float = _setting("1m", parse_duration, "The least time between lessons.")
+
+    @property
+    def stages_off(self) -> dict[str, str]:
+        """The stages that do not run, each with the setting that stops it."""
+        names = [name for name in STAGES[:2] if not (self.keep_text and getattr(self, name))]
+        return {name: f"--{name if self.keep_text else 'keep-text'} off" for name in names}
 
     def engine(self) -> EngineConfig:
         """Return the settings that the engine needs, once they are checked against each other."""
@@ -311,14 +323,15 @@ class Settings:
         names = (field.name for field in fields(EngineConfig) if field.name != "features")
         values: Any = {name: getattr(self, name) for name in names}
         try:
-            check_rules(self.alerts, watchlists := dict(self.watchlists))
+            check_rules(self.alerts, watchlists := dict(self.watchlists), self.stages_off)
         except ValueError as error:
             raise UserError(f"--alerts: {error}") from None
         return EngineConfig(**values | {"checkpoints": ages, "watchlists": watchlists})
 
 
 ENGINE = ("checkpoints", "horizon", "lateness", "min_events", "kernel", "remember_closed")
-FORECASTS = ("ahead", "sizes", "alerts", "watchlists", "platforms", "keep_text", "model")
+STAGES = ("stories", "groups", "window", "min_posts")
+FORECASTS = ("ahead", "sizes", "alerts", "watchlists", "platforms", "keep_text", *STAGES, "model")
 LEARNING = ("learn", "sample_size", "retrain_every")
 HTTP = ("host", "token", "no_token")
 _PROBES = ("metrics_port", "stuck_after", "log_format", *HTTP)

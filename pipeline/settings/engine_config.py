@@ -1,7 +1,7 @@
 """What decides the engine's results, apart from the events and the model."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 from pipeline.rules.parsing import DEFAULT_RULES, Rule, parse_rules
 from pipeline.schema.streams import PLATFORMS
@@ -28,3 +28,17 @@ class EngineConfig:
     features: tuple[str, ...] = field(default=(), compare=False)
     """The user's own features that are kept. A model that has some brings its own."""
     keep_text: bool = field(default=True, compare=False)
+    stories: bool = field(default=True, compare=False)
+    groups: bool = field(default=True, compare=False)
+    window: float = field(default=60.0, compare=False)
+    min_posts: int = field(default=3, compare=False)
+
+    @property
+    def has_activity(self) -> bool:
+        """Whether a stage is on that needs every counted event."""
+        return self.keep_text and (self.stories or self.groups)
+
+    def for_alerts(self) -> Self:
+        """Return the same settings, with the stages off that change no prediction or alert."""
+        stories = self.stories and any(rule.concerns_story for rule in self.alerts)
+        return replace(self, stories=stories, groups=self.groups and bool(self.alerts))

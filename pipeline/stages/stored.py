@@ -68,6 +68,11 @@ def read_versioned(data: bytes, kind: type[V], newest: int) -> V:
         raise damaged(f"its header: {error}") from None
 
 
+def packed_value(value: object) -> bytes:
+    """Return a value as a `StoredTable` stores it."""
+    return _VERSION + msgspec.msgpack.encode(value)
+
+
 class StoredTable(Generic[T]):
     """Named values that know which of them have changed.
 
@@ -108,7 +113,7 @@ class StoredTable(Generic[T]):
         found: Fields = {}
         for name in self.changed:
             if (value := self._open.get(name)) is not None:
-                self.packed[name] = _VERSION + msgspec.msgpack.encode(value)
+                self.packed[name] = packed_value(value)
             found[self._letter + name] = self.packed.get(name)
         self._open, self.changed = {}, set()
         return found

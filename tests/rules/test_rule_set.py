@@ -94,5 +94,6 @@ def test_waiting_forecasts_keep_their_verdicts_through_a_deletion_a_restart_and_
         order = TimeOrder(order.progress, order.changes())
         stage.use(rule_set(added | kept, {"pets": ["dog"]}))
         order.advance(0, 0.0, ends_log=True)
-        alerts = [one for due in order.release() for one in stage.judge_in_order(due).alerts]
+        pages = [page for due in order.release() for page in due.forecasts]
+        alerts = [one for page in pages for one in stage.judge_in_order(page).alerts]
         assert {(a.rule, a.cascade_id) for a in alerts} == {("listed", "fox"), ("others", "dog")}

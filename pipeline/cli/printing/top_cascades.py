@@ -75,9 +75,13 @@ def print_top(batches: Iterable[Results]) -> int:
 
 
 def _words(post: Post | None) -> str:
-    """Return a post's author and words as one line, with nothing that a terminal would act on."""
+    """Return a post's author and words as one line."""
     if post is None:
         return ""
     author = post.author and f"@{shortened(post.author, _LONGEST_AUTHOR)}"
-    line = ": ".join(filter(None, [author, post.text or post.url]))
-    return printable(" ".join(line.translate(_JOINERS).split()))
+    return one_line(": ".join(filter(None, [author, post.text or post.url])))
+
+
+def one_line(text: str) -> str:
+    """Return a text as one line, with nothing that a terminal would act on."""
+    return printable(" ".join(text.translate(_JOINERS).split()))

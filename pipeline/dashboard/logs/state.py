@@ -59,7 +59,7 @@ class LogState(DashboardState):
         self._replay, self._spool, self.account = replay, Spool(), ""
         self.log_name, self.reading = replay.name, replay.log.report.summary()
         self._events = LogEvents(self._spool, settings.horizon)
-        self._messages, self._sent = list[tuple[int, int]](), 0
+        self._messages, self._sent = list[tuple[int, int]](), [0, 0]
         self.rules.book = RuleBook(flag_rules(settings), StoredRules())
         self.kafka.state, self.redis_state = "catching-up", "unused"
         self._tell("Reading the log", "The pages fill in as it is read.")
@@ -94,12 +94,15 @@ class LogState(DashboardState):
     def _keep_for_trials(self, output: Output) -> None:
         """Keep what a worker's cascades stage would have sent to its alerts stage."""
         messages = [StageMessage(VERSION, announced=page.pack()) for page in output.announced]
+        messages += (StageMessage(VERSION, activity=page.pack()) for page in output.activity)
         messages += (StageMessage(VERSION, forecasts=page.pack()) for page in output.pages)
         messages.append(StageMessage(VERSION, ends_log=output.ends_log, watermark=output.watermark))
         for message in messages:
-            message.origin, message.sources, message.first = Origin(0, None), 1, self._sent
+            is_activity = message.activity is not None  # Its rows are numbered apart.
+            message.origin, message.sources = Origin(0, None), 1
+            message.first = self._sent[is_activity]
             message.offsets = (len(self._messages), len(self._messages) + 1)
-            self._sent += message.count
+            self._sent[is_activity] += message.count
             data = msgspec.msgpack.encode(message)
             self._messages.append((self._spool.append(data), len(data)))
 

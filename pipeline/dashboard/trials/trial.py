@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import msgspec
@@ -16,7 +17,6 @@ from pipeline.schema.accounts import Removals, is_removed, removed_posts
 from pipeline.schema.between_stages import Origin, StageMessage
 from pipeline.schema.forecasts import Forecasts, PackedForecasts
 from pipeline.schema.records import KINDS
-from pipeline.stages.alerts.stage import AlertStage
 from pipeline.stages.cascades.containers.slots import text_keys
 
 MOST_ALERTS = 50_000
@@ -54,8 +54,10 @@ class Trial:
         self._deleted, self._overtaken = deleted, set[bytes]()
         """The deleted posts, and those of them that may have been matched before it was known."""
         self._removals = dict(removals or {})
-        header, stall_after = AlertsHeader(STATE_VERSION), draft.settings.stall_after
-        self._judge = MessageJudge(AlertStage(rules, {}), header, {}, stall_after)
+        tests_groups = any(one.quantity == "group_share" for one in draft.rule.conditions)
+        stories = draft.rule.concerns_story
+        settings = replace(draft.settings, alerts=(), stories=stories, groups=tests_groups)
+        self._judge = MessageJudge(settings, rules, AlertsHeader(STATE_VERSION), {})
         self._heard: dict[int, set[Origin]] = {}
         self._fired, self._alerts = 0, list[BriefAlert]()
         self._began, self._first, self._last = math.inf, math.inf, -math.inf
@@ -82,7 +84,7 @@ class Trial:
                     self._survey(Forecasts.unpack(packed))
                     self._hide(packed)
         alerts = self._judge.judge(messages, self._origins).alerts
-        self._judge.stage.changes()  # Nothing is stored, so this only packs the tables.
+        self._judge.stages.pack()
         for count, keys in self._stopped.items():
             keys.add(text_keys(one.cascade_id for one in alerts if one.observed <= count))
         within = [one for one in alerts if one.time >= self.draft.since]

@@ -32,10 +32,13 @@ EVENTS, PREDICTIONS, ALERTS, DEAD_LETTERS = TOPICS = (
     "alerts",
     "dead-letters",
 )
-"""The public topics."""
+"""The topics that are keyed by cascade."""
 FORECASTS, OVERPERFORMANCE = INTERNAL_TOPICS = ("internal.forecasts", "internal.overperformance")
-"""These concern the stream as a whole, so each has one partition. Their messages are private."""
-ALL_TOPICS = (*TOPICS, *INTERNAL_TOPICS)
+"""Their messages are private."""
+STORIES, GROUPS = "stories", "groups"
+WHOLE_STREAM_TOPICS = (STORIES, GROUPS, *INTERNAL_TOPICS)
+"""These concern the stream as a whole, so each has one partition."""
+ALL_TOPICS = (*TOPICS, *WHOLE_STREAM_TOPICS)
 FETCH_OPTIONS = {
     # An aborted transaction's messages are not events.
     "isolation_level": "read_committed",
@@ -167,7 +170,7 @@ async def _try_to_create(
     configs = {"cleanup.policy": "delete", **_retention(settings)}  # Whatever the defaults are.
     if replicas >= 3:  # With Kafka's default of 1, acks=all may mean the leader alone.
         configs["min.insync.replicas"] = "2"
-    counts = {topic_name(settings, topic): 1 for topic in INTERNAL_TOPICS}
+    counts = {topic_name(settings, topic): 1 for topic in WHOLE_STREAM_TOPICS}
     wanted = [
         NewTopic(name, counts.get(name, settings.partitions), replicas, None, configs)
         for name in names

@@ -31,6 +31,8 @@ class Bookmark(msgspec.Struct):
     numbering: Numbering = (0, 0)
     sent: int = 0
     """The number of the next thing for the following stage."""
+    sent_activity: int = 0
+    """The same for its rows of activity."""
     watermark: float = -math.inf
     """The last that the following stage was told."""
     pulse: Pulse | None = None

@@ -82,6 +82,7 @@ class FlagRules(msgspec.Struct, frozen=True):
 
     rules: dict[str, str] = {}
     watchlists: dict[str, tuple[str, ...]] = {}
+    stages_off: dict[str, str] = {}
 
 
 class JudgingReport(msgspec.Struct, frozen=True):

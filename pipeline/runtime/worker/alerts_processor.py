@@ -1,10 +1,17 @@
-"""The alerts stage in a worker: from the messages of all cascade partitions to alerts."""
+"""The stages that see the whole stream, in a worker. They share one partition and one commit."""
 
 import logging
 
 import msgspec
 
-from pipeline.infra.kafka.topics import ALERTS, FORECASTS, OVERPERFORMANCE, topic_name
+from pipeline.infra.kafka.topics import (
+    ALERTS,
+    FORECASTS,
+    GROUPS,
+    OVERPERFORMANCE,
+    STORIES,
+    topic_name,
+)
 from pipeline.runtime.storage.partition import Claim, PartitionTables
 from pipeline.runtime.worker import metrics
 from pipeline.runtime.worker.batch import Batch
@@ -14,12 +21,10 @@ from pipeline.runtime.worker.sequencing import read_message
 from pipeline.runtime.worker.services import Services
 from pipeline.schema.between_stages import VERSION, Origin, StageMessage
 from pipeline.schema.records import Overperformance
-from pipeline.stages.alerts import stage
 from pipeline.stages.stored import Changes, State, read_versioned
 
 log = logging.getLogger(__name__)
 
-TABLES = ("held", *stage.TABLES)
 _encode = msgspec.json.Encoder().encode
 
 
@@ -30,9 +35,8 @@ class AlertsProcessor:
         if state is not None:
             self._header = read_versioned(state.header, AlertsHeader, STATE_VERSION)
         self._rules, self._begun = services.rules.current, False
-        self._stage = stage.AlertStage(self._rules, tables)
-        held = tables.get("held", {})
-        self._judge = MessageJudge(self._stage, self._header, held, settings.stall_after)
+        self._header.version = STATE_VERSION
+        self._judge = MessageJudge(settings, self._rules, self._header, tables)
 
     def pending(self, outcome: Outcome) -> bool:
         return False
@@ -43,7 +47,7 @@ class AlertsProcessor:
             self._begun = True
         if (current := self._services.rules.current) is not self._rules:
             self._rules = current
-            self._stage.use(current)
+            self._judge.stages.alerts.use(current)
         header, messages = self._header, []
         for offset, stamp, value in zip(batch.offsets, batch.timestamps, batch.values, strict=True):
             try:
@@ -53,16 +57,19 @@ class AlertsProcessor:
                 outcome.refuse(topic, batch, int(offset), str(error))
         unheard = {one.source for _, one in messages if one.origin} - header.received.keys()
         origins = {source: self._current_origin(source) for source in unheard}
-        alerts, values = self._judge.judge(messages, origins)
-        for alert in alerts:
+        records = self._judge.judge(messages, origins)
+        for alert in records.alerts:
             outcome.post(ALERTS, alert.cascade_id.encode(), _encode(alert))
-        for message in Overperformance.of(values, self._header.as_of):
+        for story in records.stories:
+            outcome.post(STORIES, story.story_id.encode(), _encode(story))
+        for group in records.groups:
+            outcome.post(GROUPS, group.group_id.encode(), _encode(group))
+        for message in Overperformance.of(records.overperformance, self._header.as_of):
             outcome.post(OVERPERFORMANCE, b"", _encode(message))
         self._note_stalls()
 
     def changes(self) -> Changes:
-        tables = {"held": self._judge.order.changes(), **self._stage.changes()}
-        return Changes(msgspec.msgpack.encode(self._header), tables)
+        return Changes(msgspec.msgpack.encode(self._header), self._judge.stages.changes())
 
     def idle(self, claim: Claim, seconds: float) -> Nudge | None:
         if seconds >= self._judge.step and self._judge.order.held_up_by:
@@ -87,8 +94,8 @@ class AlertsProcessor:
         header, stalled = self._header, self._judge.order.stalled
         for source in sorted({*stalled} - {*header.stalled}):
             log.warning(
-                "Partition %d is silent or far behind, so `top` and `overperformance` are judged "
-                "without waiting for it, and may choose other posts than a replay would.",
+                "Partition %d is silent or far behind, so stories, groups and the rules that "
+                "compare posts go on without waiting for it, and may differ from a replay's.",
                 source,
             )
         for source in sorted({*header.stalled} - {*stalled}):

@@ -89,7 +89,9 @@ class CascadesProcessor:
             elif item.after in (None, batch.end_before(item.position)):
                 output = self._obey(item, batch, outcome)
             whole.extend(output)
+            sender.add_activity(output.activity)
             sender.add(output.pages, output.watermark)
+            sender.pauses_log = output.pauses_log or (sender.pauses_log and not output.activity)
             if output.ends_log:
                 sender.end_log()
             if isinstance(item, Control) and output.unfinished:  # The next commit repeats it.
@@ -161,7 +163,9 @@ class CascadesProcessor:
         if not len(events):
             return Output()
         engine, bookmark = self.engine, outcome.bookmark
-        stops = xxh3_64_intdigest(msgspec.msgpack.encode(engine.stops))
+        stops = xxh3_64_intdigest(
+            msgspec.msgpack.encode((engine.stops, engine.config.has_activity))
+        )
         if stops != bookmark.numbering[1]:
             bookmark.numbering = batch.start, stops
         if bookmark.ticked is None or engine.clock > bookmark.ticked + _TICKS_TRUSTED:

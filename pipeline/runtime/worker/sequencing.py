@@ -6,7 +6,7 @@ other batches. Either way the same things get the same numbers, so the reader dr
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import msgspec
 import numpy as np
@@ -15,6 +15,7 @@ from pipeline.errors import UserError
 from pipeline.infra.kafka.topics import FORECASTS
 from pipeline.runtime.worker.processor import Outcome
 from pipeline.schema.accounts import Removals
+from pipeline.schema.activity import Activity
 from pipeline.schema.between_stages import VERSION, Handover, Numbering, Origin, StageMessage
 from pipeline.schema.forecasts import Forecasts, PackedForecasts
 from pipeline.stages.stored import Versioned
@@ -31,14 +32,20 @@ class Sender:
     def __init__(self, outcome: Outcome, source: int, sources: int) -> None:
         self._outcome, self._source, self._sources = outcome, source, sources
         self._items: list[Forecasts | Handover | None] = []  # None is the end of a log.
+        self._activity: list[list[Activity]] = [[]]  # That of each log.
+        self.pauses_log = False
         self._watermark = self._sent_watermark = outcome.bookmark.watermark
 
     def add(self, items: Sequence[Forecasts | Handover], watermark: float = -math.inf) -> None:
         self._items += items
         self._watermark = max(self._watermark, watermark)
 
+    def add_activity(self, pages: Sequence[Activity]) -> None:
+        self._activity[-1] += pages
+
     def end_log(self) -> None:
         self._items.append(None)
+        self._activity.append([])
         self._watermark = -math.inf
 
     def send(
@@ -56,19 +63,25 @@ class Sender:
         accounts = list((removed or {}).items())
         for start in range(0, len(accounts), _MOST_REMOVALS):
             messages.append(StageMessage(VERSION, removed=dict(accounts[start:][:_MOST_REMOVALS])))
-        if self._watermark > (-math.inf if messages else self._sent_watermark):
-            if not messages or messages[-1].ends_log:
+        if self.pauses_log or self._watermark > (-math.inf if messages else self._sent_watermark):
+            if not messages or messages[-1].ends_log or messages[-1].activity:
                 messages.append(StageMessage(VERSION))
-            messages[-1].watermark = self._watermark
+            messages[-1].watermark, messages[-1].pauses_log = self._watermark, self.pauses_log
         for message in messages:
-            message.origin, message.offsets, message.first = bookmark.origin, offsets, bookmark.sent
+            message.origin, message.offsets = bookmark.origin, offsets
             message.source, message.sources = self._source, self._sources
             message.numbering = bookmark.numbering
-            bookmark.sent += message.count
+            if message.activity is None:
+                message.first, bookmark.sent = bookmark.sent, bookmark.sent + message.count
+            else:
+                message.first = bookmark.sent_activity
+                bookmark.sent_activity += message.count
             self._outcome.post(FORECASTS, b"", _encode(message))
         bookmark.watermark = self._watermark
 
     def _messages(self) -> Iterator[StageMessage]:
+        logs = iter(self._activity)
+        yield from _activity_messages(Activity.join(next(logs)))
         for _, same in groupby(self._items, lambda item: getattr(item, "shape", None)):
             items = list(same)
             for page in _within_limit([item for item in items if isinstance(item, Forecasts)]):
@@ -76,6 +89,15 @@ class Sender:
             for item in items:
                 if not isinstance(item, Forecasts):
                     yield StageMessage(VERSION, handover=item, ends_log=item is None)
+                if item is None:
+                    yield from _activity_messages(Activity.join(next(logs)))
+
+
+def _activity_messages(activity: Activity) -> Iterator[StageMessage]:
+    parts = np.cumsum(activity.sizes) // _MOST_BYTES  # A row is far below the rest of the limit.
+    for start, stop in pairwise([0, *np.flatnonzero(np.diff(parts)) + 1, len(parts)]):
+        if start < stop:
+            yield StageMessage(VERSION, activity=activity.select(slice(start, stop)).pack())
 
 
 def _within_limit(pages: Sequence[Forecasts]) -> Iterator[PackedForecasts]:

@@ -1,11 +1,11 @@
 """The stages that every worker runs, and the topics between them.
 
 events ─▶ cascades ─▶ predictions
-             └─▶ internal.forecasts ─▶ alerts ─▶ alerts, internal.overperformance
+             └─▶ internal.forecasts ─▶ stories, groups and alerts ─▶ their topics
 """
 
 from pipeline.infra.kafka.topics import EVENTS, FORECASTS
-from pipeline.runtime.worker import alerts_processor
+from pipeline.runtime import whole_stream
 from pipeline.runtime.worker.alerts_processor import AlertsProcessor
 from pipeline.runtime.worker.cascades_processor import CascadesProcessor
 from pipeline.runtime.worker.processor import Stage
@@ -22,7 +22,7 @@ CASCADES = Stage(
 ALERTS = Stage(
     "alerts",
     FORECASTS,
-    alerts_processor.TABLES,
+    whole_stream.TABLES,
     AlertsProcessor,
     "Judging the alerts, with {size:,} forecasts waiting.",
     key_prefix="alerts:",

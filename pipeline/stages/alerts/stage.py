@@ -19,19 +19,21 @@ from pipeline.rules.parsing import Rule
 from pipeline.rules.rule_set import RuleGroup, RuleSet, WordNotes
 from pipeline.rules.words import account, digest
 from pipeline.schema.between_stages import Handover
-from pipeline.schema.forecasts import Forecasts
-from pipeline.schema.posts import Post, is_withheld
+from pipeline.schema.forecasts import NO_FORECASTS, Forecasts
+from pipeline.schema.posts import decode_post, is_withheld
 from pipeline.schema.records import Alert
 from pipeline.schema.streams import EVENTS
+from pipeline.stages.alerts.once_a_story import FiredStories, Stories, story_columns
 from pipeline.stages.alerts.overperformance import CountedSize, UsualSizes
 from pipeline.stages.alerts.top import Rank, Ranking, scores
 from pipeline.stages.stored import Fields, StoredTable
+from pipeline.stages.stories.notes import STORY_COLUMNS, StoryNotes
 
-TABLES = ("posts", "authors", "tops", "announced")
+TABLES = ("posts", "authors", "tops", "announced", "fired_stories")
 _FOR_USUAL_SIZES = ("time", "age", "final_size", "author")
+_FOR_STORIES = (*STORY_COLUMNS, "author")
 _MOST_ANNOUNCED = 100_000
 _OF = "\n"  # No rule's name holds it.
-_decode_post = msgspec.json.Decoder(Post).decode
 
 
 class _OpenPost(msgspec.Struct, array_like=True, gc=False):
@@ -56,11 +58,12 @@ class AlertStage:
         self._tops = StoredTable(Ranking, stored.get("tops", {}))
         # Most such posts never get a forecast, so no final one says when to forget them.
         self._announced = StoredTable(tuple[float, list[str]], stored.get("announced", {}))
+        self._stories = FiredStories(stored.get("fired_stories", {}))
         self.use(rule_set)
 
     def use(self, rule_set: RuleSet) -> None:
         """Judge by these rules from now on. One that keeps its name does not fire again."""
-        self._rules = rule_set
+        self.rules = rule_set
         texts = {name: rule.text for name, rule in rule_set.comparing.rules.items()}
         rankings = ((name, name.partition(_OF)[0], one) for name, one in self._tops.items())
         stale = {name for name, rule, one in rankings if one.rule_text != texts.get(rule)}
@@ -73,7 +76,7 @@ class AlertStage:
 
     def announce(self, posts: Forecasts) -> list[Alert]:
         """Judge the rules that end in `at once`, on posts that have no forecast yet."""
-        group, table, found = self._rules.at_post, self._announced, list[tuple[int, Rule]]()
+        group, table, found = self.rules.at_post, self._announced, list[tuple[int, Rule]]()
         met = group.met(posts.columns, group.note(posts.posts, posts.platforms()))
         met = {row: rules for row, rules in met.items() if not is_withheld(posts.posts[row])}
         for name, row in zip(_names(posts, np.fromiter(met, np.intp)), met, strict=True):
@@ -88,10 +91,12 @@ class AlertStage:
                 table.drop(name)
         return [alert for _, alert in _alerts(posts, found)]
 
-    def arrive(self, forecasts: Forecasts) -> tuple[list[tuple[int, Alert]], Forecasts]:
+    def arrive(
+        self, forecasts: Forecasts, keep_posts: bool = False
+    ) -> tuple[list[tuple[int, Alert]], Forecasts]:
         """Judge the rules about one post. Return each alert with its row, and the rows that
-        `judge_in_order` needs."""
-        single, comparing = self._rules.single, self._rules.comparing
+        `judge_in_order` needs. With `keep_posts`, those also serve the stories stage."""
+        single, comparing = self.rules.single, self.rules.comparing
         forecasts = _with_chances(forecasts, single.sizes)
         met = single.met(forecasts.columns, single.note(forecasts.posts, forecasts.platforms()))
         raised = self._fire(single, forecasts, met)
@@ -102,15 +107,38 @@ class AlertStage:
             return raised, _with_notes(
                 waiting, comparing.note(forecasts.posts, forecasts.platforms())
             )
-        wanted = np.flatnonzero(forecasts.final | ~np.isnan(authors))
-        numbers = np.column_stack([waiting.columns[name] for name in _FOR_USUAL_SIZES])
-        waiting = replace(
-            waiting, names=_FOR_USUAL_SIZES, numbers=numbers, posts=[None] * len(waiting)
-        )
-        return raised, waiting.select(wanted)
+        names = _FOR_STORIES if keep_posts else _FOR_USUAL_SIZES
+        posts = forecasts.posts if keep_posts else [None] * len(waiting)
+        wanted = forecasts.final | ~np.isnan(authors)
+        if keep_posts:
+            wanted |= np.fromiter(map(bool, posts), bool, len(posts))
+        numbers = np.column_stack([waiting.columns[name] for name in names])
+        waiting = replace(waiting, names=names, numbers=numbers, posts=posts)
+        return raised, waiting.select(np.flatnonzero(wanted))
 
-    def judge_in_order(self, forecasts: Forecasts) -> Judged:
-        """Judge the rules that compare posts, on rows from `arrive` in the order of their times."""
+    def judge_in_order(
+        self,
+        forecasts: Forecasts,
+        stories: StoryNotes | None = None,
+        arrivals: Forecasts = NO_FORECASTS,
+    ) -> Judged:
+        """Judge the rules that compare posts, on rows from `arrive` in the order of their times.
+
+        `arrivals` has a row for each new post of which `stories` tells.
+        """
+        stories, group = stories or StoryNotes([None] * len(forecasts)), self.rules.of_stories_alone
+        of_arrivals, met = [story for _, _, story in stories.arrivals], {}
+        if of_arrivals:
+            words = group.note(arrivals.posts, arrivals.platforms())
+            met = group.met(story_columns(arrivals, of_arrivals), words)
+        self._stories.begin(stories, met)
+        judged = self._judge(forecasts, stories.of_forecasts) if len(forecasts) else Judged([], [])
+        self._stories.reach(math.inf)
+        found = [(row, group.rules[rule]) for row, rule in self._stories.raised]
+        judged.alerts.extend(alert for _, alert in _alerts(arrivals, found, of_arrivals))
+        return judged
+
+    def _judge(self, forecasts: Forecasts, stories: Stories) -> Judged:
         ratios = np.full(len(forecasts), np.nan)
         columns = forecasts.columns
         # A forecast that one account has inflated says nothing of its author's usual size.
@@ -124,12 +152,13 @@ class AlertStage:
             ratio, post.size = self._authors.note(f"{int(author):x}", posted, size, post.size, of)
             ratios[row] = ratio
             self._posts.put(name, post)
-        comparing, met = self._rules.comparing, {}
+        comparing, met = self.rules.comparing, {}
         if forecasts.notes:  # Rows that arrived when no rule compared posts kept too little.
             forecasts = forecasts.with_columns({"overperformance": ratios})
             forecasts = _with_chances(forecasts, comparing.sizes)
-            met = comparing.met(forecasts.columns, _notes(forecasts))
-        alerts = [alert for _, alert in self._fire(comparing, forecasts, met)]
+            more = story_columns(forecasts, stories) if comparing.of_stories else {}
+            met = comparing.met(forecasts.columns | more, _notes(forecasts))
+        alerts = [alert for _, alert in self._fire(comparing, forecasts, met, stories)]
         for name in _names(forecasts, np.flatnonzero(forecasts.final)):
             self._posts.drop(name)
         ids = [forecasts.cascade_ids[row].decode() for row in rows.tolist()]
@@ -145,16 +174,21 @@ class AlertStage:
                 post.size = CountedSize(0, handover.log_sizes[name])
             self._keep(name, post)
         self._authors.add(handover.authors)
-        comparing = self._rules.comparing
+        comparing = self.rules.comparing
         for name in handover.tops.keys() & comparing.tops.keys():
             self._ranking(comparing.rules[name]).adopt(comparing.tops[name], *handover.tops[name])
 
     def changes(self) -> dict[str, Fields]:
         own = (self._posts.changes(), self._authors.changes(), self._tops.changes())
-        return dict(zip(TABLES, (*own, self._announced.changes()), strict=True))
+        more = self._announced.changes(), self._stories.changes()
+        return dict(zip(TABLES, (*own, *more), strict=True))
 
     def _fire(
-        self, group: RuleGroup, forecasts: Forecasts, met: Mapping[int, frozenset[str]]
+        self,
+        group: RuleGroup,
+        forecasts: Forecasts,
+        met: Mapping[int, frozenset[str]],
+        stories: Stories = (),
     ) -> list[tuple[int, Alert]]:
         """Raise each rule at the first row of a cascade that meets it."""
         found, columns, tops = list[tuple[int, Rule]](), forecasts.columns, frozenset(group.tops)
@@ -174,9 +208,15 @@ class AlertStage:
                 post.fired += sorted(early)
                 self._keep(name, post)
             meeting = met[row] - group.on_forecast if inflated[row] else met[row]
-            due = set(meeting).difference(post.fired)
-            if tops.isdisjoint(meeting):
+            if tops.isdisjoint(meeting) and group.per_story.isdisjoint(meeting):
                 settled[name] = meeting
+            if story := stories[row] if group.per_story else None:
+                self._stories.reach(row)
+                # A post that fired while it was in no story, or in another, speaks for this one.
+                self._stories.add(story.story_id, group.per_story.intersection(post.fired))
+                told = group.per_story.intersection(self._stories.of(story.story_id))
+                meeting -= told.difference(post.fired)
+            due = set(meeting).difference(post.fired)
             for rule in tops & meeting:
                 if not self._enters_top(group.rules[rule], of, name, post, *ranked[row]):
                     due.discard(rule)
@@ -184,7 +224,9 @@ class AlertStage:
                 post.fired.append(rule)
                 self._keep(name, post)
                 found.append((row, group.rules[rule]))
-        return _alerts(forecasts, found)
+            if story:
+                self._stories.add(story.story_id, group.per_story & due)
+        return _alerts(forecasts, found, stories)
 
     def _enters_top(
         self,
@@ -197,7 +239,7 @@ class AlertStage:
         age: float,
         score: int,
     ) -> bool:
-        top, before = self._rules.comparing.tops[rule.name], post.ranks.get(rule.name + of)
+        top, before = self.rules.comparing.tops[rule.name], post.ranks.get(rule.name + of)
         ranking = self._ranking(rule, of)
         ranking.follow(top, log, time, age)
         fires, rank = ranking.offer(top, time, score, before, rule.name in post.fired)
@@ -229,7 +271,7 @@ def _suffixes(forecasts: Forecasts, rows: np.ndarray) -> list[str]:
 
 @functools.lru_cache(maxsize=8192)
 def _author(post: bytes | None) -> float:
-    name = post and _decode_post(post).author
+    name = post and decode_post(post).author
     return digest(account(name)) if name else math.nan
 
 
@@ -255,21 +297,24 @@ def _notes(forecasts: Forecasts) -> WordNotes:
     return WordNotes([forecasts.notes[int(key)] for key in keys.tolist()], of_row)
 
 
-def _alerts(forecasts: Forecasts, found: list[tuple[int, Rule]]) -> list[tuple[int, Alert]]:
+def _alerts(
+    forecasts: Forecasts, found: list[tuple[int, Rule]], stories: Stories = ()
+) -> list[tuple[int, Alert]]:
     records = forecasts.select(np.array([row for row, _ in found], np.intp)).records()
     alerts = []
     for (row, rule), record in zip(found, records, strict=True):
-        post = forecasts.posts[row]
+        post, story = forecasts.posts[row], stories[row] if rule.concerns_story else None
         own: dict[str, Any] = {
             # The id leaves the model out, so that a rebuild under another pages nobody twice.
             "id": xxh3_128_hexdigest(msgspec.msgpack.encode((rule.name, record.cascade_id))),
             "kind": "alert",
-            "post": _decode_post(post) if post else None,
+            "post": decode_post(post) if post else None,
             "rule": rule.name,
             "prediction_id": "" if "no-forecast" in record.flags else record.id,
             "to": rule.to,
             "target": rule.size,
             "rule_text": rule.text,
+            "story": story if story and story.posts > 1 else None,
         }
         alerts.append((row, Alert(**msgspec.structs.asdict(record) | own)))
     return alerts

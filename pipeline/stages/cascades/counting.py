@@ -18,6 +18,7 @@ from pipeline.schema.streams import EVENTS, is_polled
 from pipeline.schema.strings import Strings
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades import gaps, steps
+from pipeline.stages.cascades.activity import as_activity
 from pipeline.stages.cascades.cascades import Cascades
 from pipeline.stages.cascades.containers import slots
 from pipeline.stages.cascades.examples import examples
@@ -37,6 +38,7 @@ from pipeline.stages.cascades.stream_parts import (
 )
 from pipeline.stages.cascades.verdicts import verdicts
 
+_AS_GIVEN = ("root_time", "root_followers", "reported", "original")
 _FIRST_SURVEY, _SURVEY_STEP = 90.0, 1.5  # An age in seconds, and a factor.
 _AWAKE_STORED, _AWAKE = 8_000, 100_000  # Only active ones stay awake where changes are tracked.
 
@@ -119,8 +121,8 @@ class Counting:
         and each new post if any of them fires at once."""
         self.stops = sorted({count for rule in rules for count in rule.counts})
         self._cascades.tables = self._tables._replace(stops=np.array(self.stops, np.int64))
-        self._posts.announces = any(rule.at_post for rule in rules)
-        self._has_announced |= self._posts.announces
+        self._announces = any(rule.at_post for rule in rules)
+        self._has_announced |= self._announces or self._config.has_activity
 
     def _count(self, events: Events, output: Output, watermark: float, most: float) -> np.ndarray:
         """Count the events, then raise the watermark. Return each event's fate (see `steps`)."""
@@ -139,27 +141,32 @@ class Counting:
             np.array(events.followers),
             keys,
             keys_of(events.strings("author")) * self._config.keep_text,
-            *np.array([events.numbers(name) for name in steps.LoopInput._fields[5:-3]]),
+            *np.array([events.numbers(name) for name in _AS_GIVEN]),
             totals,
             codes_of(events.having(**unknown), self._config.features),
             np.zeros(len(events), np.int8),
+            np.full(len(events), -1.0),
         )  # type: ignore[call-arg]
         start, self._head["close_until"] = 0, self._head["closed"] + 5 * most
+        events, hashes = replace(events, cascade_ids=ids), slots.hashes_of(self._tables, own)
+        said = self._posts.unsaid(len(events))
         if events.has_words and self._config.keep_text:
-            hashes, sizes = slots.hashes_of(self._tables, own), self._tables.cascades["events"][own]
+            sizes = self._tables.cascades["events"][own]
             sizes += (
                 self._rules.min_events * (sizes > 0) * (self._tables.cascades["polls"][own] > 0)
             )
-            events = replace(events, cascade_ids=ids)
             for stop in self._posts.take(events, *hashes, sizes.astype(np.int64)):
                 self._step(steps.LoopInput._make(column[:stop] for column in batch), start, output)
                 start = stop
+            said = self._posts.said
         self._step(batch, start, output, watermark, most)
-        if found := [one for one in self._posts.take_announced() if not batch.fate[one[0]]]:
-            rows = np.array([row for row, _ in found])
-            names = [name.encode() for name in ids[events.cascade[rows]]]
-            posts = (names, [post for _, post in found], events.time[rows], self._config)
-            output.announced.append(without_forecast(hashes[0][events.cascade[rows]], *posts))
+        if said.first < len(events) and (self._announces or self._config.has_activity):
+            activity = as_activity(events, batch, hashes[0], said, polls)
+            if self._announces and len(new := np.flatnonzero(said.posts.known & (batch.fate == 0))):
+                output.announced.append(without_forecast(activity.select(new), self._config))
+            if self._config.has_activity:
+                counted = said.first + np.flatnonzero(batch.size[said.first :] != -1)
+                output.activity.append(activity.select(counted))
         if not self._track_changes:
             self._cascades.take_touched(self._forget)
             self._cascades.sweep()

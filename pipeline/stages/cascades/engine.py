@@ -160,7 +160,7 @@ class Engine(Counting):
         last = self._clock.now if time is None else time
         output = self._release(due, Output(), math.nextafter(last, math.inf), most)
         if not output.unfinished:
-            output.watermark = last + _ROUNDING
+            output.watermark, output.pauses_log = last + _ROUNDING, True
         return output
 
     def survey(self, since: float) -> list[Moments]:

@@ -20,6 +20,7 @@ from hawkes_core.internal import (
 )
 from pipeline.forecasting.models.answers import QUANTILES, best_guess, chance_of, high_end
 from pipeline.forecasting.models.model import Forecast, Model
+from pipeline.schema.activity import Activity
 from pipeline.schema.durations import name_duration
 from pipeline.schema.forecasts import LABELS, Forecasts, Particulars
 from pipeline.schema.posts import is_withheld
@@ -102,18 +103,17 @@ def as_forecasts(
     return Forecasts(model.name, tuple(columns), numbers, labels, ids, posts)
 
 
-def without_forecast(
-    keys: np.ndarray, ids: list[bytes], posts: Sequence[bytes], times: Floats, config: EngineConfig
-) -> Forecasts:
-    """Return rows that only say that posts have appeared, for rules that fire at once."""
+def without_forecast(appeared: Activity, config: EngineConfig) -> Forecasts:
+    """Return rows that only say that posts have appeared, for rules that need no forecast."""
+    ids, posts = list(appeared.cascade_ids), list(appeared.posts)
     names = [
         name for name, field in declared(Prediction).items() if isinstance(field.type, _NUMBERS)
     ]
     ones = [name == "observed" or name.startswith("final_size") for name in names]
     numbers = np.tile(np.array(ones, float), (len(ids), 1))
-    numbers[:, names.index("time")] = times
+    numbers[:, names.index("time")] = appeared.times
     labels = np.zeros(len(ids), LABELS)
-    labels["key"], labels["flags"] = keys, _flag("no-forecast")
+    labels["key"], labels["flags"] = appeared.keys, _flag("no-forecast")
     platforms = (platform_of(name.decode(), config.platforms) for name in ids)
     own = [("", Particulars(platform)) if platform else None for platform in platforms]
     return Forecasts("", tuple(names), numbers, labels, ids, posts, {}, own if any(own) else ())

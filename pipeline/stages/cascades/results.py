@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hawkes_core.internal import Floats
+from pipeline.schema.activity import Activity
 from pipeline.schema.forecasts import Forecasts
 from pipeline.schema.records import Prediction
 from pipeline.stages.cascades.examples import Example
@@ -41,6 +42,8 @@ class Output:
     pages: list[Forecasts] = field(default_factory=list)
     announced: list[Forecasts] = field(default_factory=list)
     """These are new posts with no forecast, for rules that fire at once."""
+    activity: list[Activity] = field(default_factory=list)
+    """These are the counted events, for stories and groups, once the stream has had words."""
     rejected: list[Rejected] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)
     """An engine that is asked to keep examples lists the whole cascades that closed."""
@@ -54,6 +57,8 @@ class Output:
     """No later forecast of this log is dated before this, unless its event comes late."""
     ends_log: bool = False
     """Whether a complete log has ended, so that the next may start at any time."""
+    pauses_log: bool = False
+    """Whether a log that is not complete has ended, so that nothing more is coming for now."""
     unfinished: bool = False
     """Whether the call stopped at its limit of records. If so, make it again before any other."""
 

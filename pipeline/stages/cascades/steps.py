@@ -70,6 +70,8 @@ class LoopInput(NamedTuple):
     features: Floats
     """[row, feature] holds the codes of `feature_rows`."""
     fate: NDArray[np.int8]
+    size: Floats
+    """The loop sets this for each row that counts, as `Activity` has it. It starts at -1."""
 
 
 @borrowing
@@ -117,12 +119,16 @@ def run(
             cascade["active"] = cascade["timer"] = NONE
             cascade["tallies"] = cascade["polls"] = 0
         if tallies:
+            if not math.isnan(batch.totals[i, COUNT]):
+                batch.size[i] = batch.totals[i, COUNT]
             _take_poll(tables, rules, priors, slot, batch, i, key)
         elif cascade["polls"]:
             moved = _count(head, cascade, tables.pool, heap, batch, i, key)
+            batch.size[i] = math.nan
             advance_polled(tables, rules, slot, batch.time[i], math.nan, moved)
         else:
             moved = _count(head, cascade, tables.pool, heap, batch, i, key)
+            batch.size[i] = cascade["events"] - cascade["tallies"] + is_rebuilt(cascade)
             followers, author = _known(batch.followers[i]), batch.author[i]
             _advance(tables, rules, priors, slot, batch.time[i], followers, author, moved)
     return NONE

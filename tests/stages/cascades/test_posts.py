@@ -87,7 +87,7 @@ def test_a_deletion_leaves_no_word_or_name_and_a_copy_does_not_bring_them_back()
     copy = {"author": "fan", "root_text": "regret", "root_author": "ann"}
     engine.process(as_events([saying(event("a", 5060, root_time=5000), **copy)]))
     store.apply(changes := engine.changes())
-    assert changes.deleted == ["a", "closed"]
+    assert changes.deleted == ["a", "quiet", "closed"]  # A story may have had the quiet one.
     assert not any(word in repr(store.notes) for word in ("regret", "ann", "fan"))
     final = store.restore(SHORT).end(complete=True).predictions[-1]
     assert (final.observed, final.post) == (10, None)

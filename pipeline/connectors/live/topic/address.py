@@ -9,7 +9,7 @@ from aiokafka.errors import KafkaError
 
 from pipeline.errors import UserError
 from pipeline.infra.kafka.security import SCRAM_ERRORS, client_options, explain_failure
-from pipeline.infra.kafka.topics import TOPICS, topic_name
+from pipeline.infra.kafka.topics import ALL_TOPICS, topic_name
 from pipeline.settings.declared import Settings, without_security
 
 _BROKER = r"(?:[\w.-]+|\[[0-9a-f:]+\])(?::[0-9]{1,5})?"
@@ -53,7 +53,7 @@ async def check_origin(origin: TopicAddress, settings: Settings) -> int:
             f"no answer from Kafka at {origin.cluster.kafka}. It was tried with no TLS and no "
             "login, which are only for the cluster of --kafka; read that one as kafka:TOPIC"
         ) from None
-    ours = origin.topic in (topic_name(settings, topic) for topic in TOPICS)
+    ours = origin.topic in (topic_name(settings, topic) for topic in ALL_TOPICS)
     # One cluster can go by many addresses, but it advertises the same brokers at each.
     if ours and (origin.cluster is settings or brokers & (await _describe(settings))[0]):
         raise UserError(

@@ -7,7 +7,9 @@ A removed account has such a record too, under its key and the check 0, with its
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -20,7 +22,7 @@ from pipeline.schema.event_fields import Event
 from pipeline.schema.events import Events
 from pipeline.schema.hashing import keys_of
 from pipeline.schema.posts import Post, with_words
-from pipeline.schema.strings import Bytes, Places, Strings
+from pipeline.schema.strings import Bytes, Places, Spans, Strings
 from pipeline.stages.cascades.containers.erasable import ErasableShelf
 from pipeline.stages.cascades.containers.keyset import Keys
 from pipeline.stages.cascades.containers.shelf import LIVE, Shelf, labels_of
@@ -41,6 +43,19 @@ Sizes = Callable[[Keys, Keys], np.ndarray]
 """Gives the events that cascades have so far, by their keys and checks."""
 
 
+class Said(NamedTuple):
+    """The words of a batch that later stages get."""
+
+    first: int
+    """The rows before this came before any event of the partition had words."""
+    authors: Strings
+    posts: Spans
+    """The cascade's post as JSON, where a row made it known or better known."""
+
+
+_NOTHING_SAID = Said(0, Strings.absent(0), Spans.absent(0))
+
+
 class Posts:
     """One partition's posts. What it keeps does not depend on how the events are batched."""
 
@@ -54,8 +69,8 @@ class Posts:
         self._serial = self._deletions = 0
         self._summary = self._summarised()
         self._converted: dict[str, bytes | None] = {}
-        self.announces = False
-        self._announced: list[tuple[int, bytes]] = []
+        self.said = _NOTHING_SAID
+        """What the last batch said, once `take` has ended."""
 
     def take(self, events: Events, keys: Keys, checks: Keys, sizes: Places) -> Iterator[int]:
         """Note what these events say. Each of their cascades has a key, a check and a size so far.
@@ -68,6 +83,7 @@ class Posts:
         ids, vias = events.strings("event_id"), events.strings("via")
         worded, linked = (words.lengths.max(axis=0) >= 0) | vias.known, ids.known & vias.known
         serials = (self._serial + np.cumsum(worded)) * worded
+        first = 0 if self._serial else int(np.append(worded, True).argmax())
         self._serial += int(np.count_nonzero(worded))
         followers = np.where(np.isnan(events.followers), -1.0, events.followers)
         numbers = np.array(
@@ -95,16 +111,16 @@ class Posts:
                 self._reposters.add(keys, checks, cascade[rows], ranks, names)
             if len(rows := start + np.flatnonzero(made["kept"][start:stop] & linked[start:stop])):
                 self._vias.add(keys, checks, cascade[rows], ids[rows], vias[rows])
-        if self.announces:
-            rows = np.flatnonzero((headings["serial"] > 0) & (headings["source"] != NOWHERE))
-            packed = claims.pack(headings[rows], made["taken"][rows], words, rows)
-            self._announced = list(zip(rows.tolist(), claims.unpack(*packed), strict=True))
+        rows = np.flatnonzero((headings["serial"] > 0) & (headings["source"] != NOWHERE))
+        data, places = claims.pack(headings[rows], made["taken"][rows], words, rows)
+        posts, lengths = Spans.absent(count), labels_of(data)["length"][places] - HEADING.itemsize
+        posts.starts[rows] = places + HEADING.itemsize
+        posts.lengths[rows[lengths > 0]] = lengths[lengths > 0]
+        self.said = Said(first, events.strings("author"), replace(posts, data=data.tobytes()))
 
-    def take_announced(self) -> list[tuple[int, bytes]]:
-        """Return the rows of the last batch that made a post known or better known, each with the
-        post as JSON. There are none unless `announces` is set."""
-        found, self._announced = self._announced, []
-        return [(row, post) for row, post in found if post]
+    def unsaid(self, count: int) -> Said:
+        """Return what stands for `said` of a batch that has no words."""
+        return Said(0 if self._serial else count, Strings.absent(count), Spans.absent(count))
 
     def of(self, keys: Keys, checks: Keys, posted: Floats) -> list[bytes | None]:
         """Return each cascade's post as JSON, or None. Its original is dated `posted`."""

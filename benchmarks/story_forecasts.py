@@ -1,0 +1,116 @@
+"""python -m benchmarks.story_forecasts [fit]: how often a story's 80% interval holds.
+
+No public set has both words and reposts. So `crises` has real words and no reposts, while `news`
+and `hashtags` have real reposts, and each of their bursts of posts is given words of its own. The
+coefficients are fitted on every second story, and the figures are of the others.
+"""
+
+import sys
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from benchmarks.real_sets import DESIGN, REPORTED, as_log, whole
+from benchmarks.story_sets import as_events, labelled
+from hawkes_core.internal import Floats
+from pipeline.jobs.replay import outputs
+from pipeline.runtime.in_process import LaterStages
+from pipeline.schema.batches import compact, select
+from pipeline.schema.events import Events
+from pipeline.schema.stories import Story
+from pipeline.schema.strings import Strings
+from pipeline.settings.engine_config import EngineConfig
+from pipeline.stages.cascades.engine import Engine
+from pipeline.stages.stories import forecast, recording
+from pipeline.stages.stories.members import OpenStory
+
+_GAP, _LEAST_POSTS, _MOST_OF_A_STORY = 2 * 86400.0, 5, 40
+_CONFIG = EngineConfig(alerts=(), groups=False)
+_SHARES = (0.1, 0.5, 0.9)
+
+
+def _starts(events: Events) -> Floats:
+    starts = np.full(len(events.cascade_ids), np.inf)
+    np.minimum.at(starts, events.cascade, events.time)
+    return starts
+
+
+def _bursts(name: str, half: int) -> Events:
+    """Return every second burst of a set's posts, with one link in all the posts of a burst."""
+    starts = _starts(events := whole(name))
+    order, bursts = np.argsort(starts), np.zeros(len(starts), int)
+    bursts[order] = np.cumsum(np.diff(starts[order], prepend=0) > _GAP)
+    texts = Strings.of([f"https://example.org/{burst}" for burst in bursts.tolist()])
+    events = replace(events, optional={"text": texts[events.cascade]})
+    return compact(select(events, np.flatnonzero(bursts[events.cascade] % 2 == half)))
+
+
+def cases(events: Events) -> Floats:
+    """Return a row for each of some records: its outcome and size, the sums of its posts'
+    forecasts, and the inputs of `events_to_join`. No story has more than a few dozen rows."""
+    seen: dict[tuple[str, float], list[float]] = {}
+
+    def numbers_of(story: OpenStory, time: float) -> object:
+        found, left = forecast.numbers_of(story, time), story.headed().left_events
+        sums = [size + left for size in story.sizes]
+        seen[found.story_id, time] = [*sums, *forecast.inputs_of(story, time)]
+        return found
+
+    recording.numbers_of = numbers_of  # type: ignore[attr-defined,assignment]
+    made = outputs(Engine(_CONFIG), as_log(events), True, [], later=LaterStages(_CONFIG))
+    records, posts = defaultdict[str, list[Story]](list), defaultdict[str, list[str]](list)
+    for record in (one for results in made for one in results.stories):
+        posts[record.story_id] += record.joined
+        if record.merged_into:
+            posts[record.merged_into] += posts.pop(record.story_id)
+            records[record.merged_into] += records.pop(record.story_id, [])
+        elif record.kind == "story" and record.posts >= _LEAST_POSTS:
+            records[record.story_id].append(record)
+    places = {name: place for place, name in enumerate(events.cascade_ids)}
+    starts, sizes, rows = _starts(events), np.bincount(events.cascade), []
+    for story, own in records.items():
+        members = [places[name] for name in posts[story]]
+        for record in own[:: -(-len(own) // _MOST_OF_A_STORY) or 1]:
+            outcome = sizes[members][starts[members] <= record.time + forecast.AHEAD].sum()
+            rows.append([outcome, *seen[record.story_id, record.time]])
+    print(f"  {len(rows):,} forecasts of {len(records):,} stories")
+    return np.array(rows)
+
+
+def _sizes(rows: Floats, end: int, coefficients: Floats | tuple[float, ...]) -> Floats:
+    own = list(coefficients)
+    return rows[:, 2 + end] + [forecast.events_to_join(own, row) for row in rows[:, 5:].tolist()]
+
+
+def _fit(sets: list[Floats], end: int) -> Floats:
+    def loss(coefficients: Floats) -> float:
+        misses = [np.log(rows[:, 0] / _sizes(rows, end, coefficients)) for rows in sets]
+        share = _SHARES[end]
+        return sum(np.maximum(share * miss, (share - 1) * miss).mean() for miss in misses)
+
+    bounds = [(-5, 5), (0, 1), (-1, 0), (0.5, 1.2)]
+    return minimize(loss, [2.0 * end - 1, 0.5, -0.2, 1.0], method="Powell", bounds=bounds).x
+
+
+def main() -> None:
+    half, sets = DESIGN if sys.argv[1:] == ["fit"] else REPORTED, []
+    for name in ("crises", "news", "hashtags"):
+        print(name)
+        events = as_events(labelled(name, half)) if name == "crises" else _bursts(name, half)
+        sets.append(rows := cases(events))
+        low, middle, high = (
+            _sizes(rows, end, own).round() for end, own in enumerate(forecast.COEFFICIENTS)
+        )
+        truth, ours = rows[:, 0], {"ours": middle, "the count": rows[:, 1], "its posts": rows[:, 3]}
+        for method, sizes in ours.items():
+            print(f"  log error of {method}: {np.abs(np.log(sizes / truth)).mean():.2f}")
+        print(f"  the interval holds: {((low <= truth) & (truth <= high)).mean():.0%}")
+        print(f"  above it: {(truth > high).mean():.0%}")
+    if half == DESIGN:
+        print(*(_fit(sets, end).round(3).tolist() for end in range(3)), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The stories stage: groups posts by their words, links and quotes, and forecasts each group."""

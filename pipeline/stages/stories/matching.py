@@ -1,0 +1,231 @@
+"""Finds the story that a post belongs to, and the stories that belong together.
+
+Each shared term is evidence: the log of how much likelier it is in the story than by chance. Its
+chance is its usual share of posts, plus the share of the other *stories* that have it. So a
+hashtag that turns up everywhere soon counts for nothing, while a story's own words keep counting
+however large it grows. Each word or hashtag of a post also costs a little, shared or not.
+
+One word alone joins nothing, and nor do hashtags alone, until a story has made one its own by
+having many of its uses. Even then, only a third of its posts may come in by hashtags alone.
+
+The constants were searched on half of the labelled stories; see `benchmarks.stories`.
+"""
+
+import heapq
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+from pipeline.stages.stories.members import OpenStory
+from pipeline.stages.stories.terms import LINK, TAG, USUAL_SHARE, WEIGHT
+
+_ODDS, _DISCOUNT, _UNSEEN, _POWER, _MOST_GAIN = 0.32, 0.45, 1.2, 1.15, 8.9
+_COST, _SHORTNESS, _PULL = 0.28, 0.07, 0.2
+_BAR, _BAR_GROWTH, _LEAST_SUPPORT, _SUPPORT_EASE = 7.0, 0.68, 2.2, 0.084
+_MERGE_BAR, _MERGE_EASE, _MERGE_PACE, _SHARE_POWER = 0.28, 1.9, 0.5, 1.6
+_OWN_USES, _OWN_SHARE = 10, 0.29
+_STORIES_BEFORE, _CROWD = 4900.0, 21000.0
+_EVERYWHERE, _POSTS_BEFORE = 0.25, 20  # A hashtag on more than this share of posts is ignored.
+_MOST_HOLDERS, _MOST_TO_MERGE, _KEY_TERMS = 24, 200, 40
+_LOG_MOST_POSTS = 12.0
+
+Holders: TypeAlias = dict[int, set[OpenStory]]
+
+
+class Match(NamedTuple):
+    story: OpenStory
+    by_tag: int
+    """How many posts the match would bring in by a hashtag alone."""
+
+
+class StoryIndex:
+    """The stories that have each term. Its answers do not depend on the order in which it was
+    filled, so it is never stored."""
+
+    def __init__(self) -> None:
+        self._holders: Holders = {}
+        self._repeaters: Holders = {}
+        """The stories in which several posts have the term."""
+        self._repeats: dict[int, int] = {}
+        """The uses of each term beyond one in each story."""
+        self._stories = self._posts = 0
+
+    def add(self, story: OpenStory, counts: Mapping[int, int], posts: int) -> None:
+        """Give a story these counts of terms, from so many posts."""
+        own, holders = story.counts, self._holders
+        self._stories += posts > 0 and not story.worded
+        story.worded += posts
+        self._posts += posts
+        for term, count in counts.items():
+            own[term] = total = own.get(term, 0) + count
+            if term in holders:
+                holders[term].add(story)
+            else:
+                holders[term] = {story}
+            if total > 1:
+                self._repeaters.setdefault(term, set()).add(story)
+                self._repeats[term] = self._repeats.get(term, 0) + min(count, total - 1)
+
+    def remove(self, story: OpenStory, counts: Mapping[int, int], posts: int) -> None:
+        """Undo `add`."""
+        own = story.counts
+        story.worded -= posts
+        self._posts -= posts
+        self._stories -= posts > 0 and not story.worded
+        for term, count in counts.items():
+            left = (before := own.pop(term)) - count
+            if before > 1:
+                if repeats := self._repeats.pop(term) - min(count, before - 1):
+                    self._repeats[term] = repeats
+                if left < 2:
+                    _discard(self._repeaters, term, story)
+            if left:
+                own[term] = left
+            else:
+                _discard(self._holders, term, story)
+
+    def home_of(self, terms: Sequence[int], untagged: int) -> Match | None:
+        """Return the story that a new post fits best, if it fits any well enough."""
+        tags = terms[untagged:]
+        known = [*terms[:untagged], *(tag for tag in tags if not self._is_everywhere(tag))]
+        totals: dict[OpenStory, float] = {}
+        for term in filter(self._holders.__contains__, known):
+            if holders := self._candidates(term):
+                chance = self._chance(term, 1)
+                of_lone = _gain(term, 1, 1, chance)
+                for story in holders:
+                    posts = story.worded
+                    gain = of_lone if posts == 1 else _gain(term, story.counts[term], posts, chance)
+                    totals[story] = totals.get(story, 0.0) + gain
+        bar, length = self._bar, _length(known)
+        scale = _scale(length)
+        least = (bar - _PULL * _LOG_MOST_POSTS) / scale + _COST * length
+        ranked = [
+            ((total - _COST * length) * scale + _PULL * math.log(story.worded), story.number, story)
+            for story, total in totals.items()
+            if total > least
+        ]
+        for rank, _, story in sorted(ranked, reverse=True):
+            if rank > bar and (found := self._supported(dict.fromkeys(known, 1), 1, tags, story)):
+                return found
+        return None
+
+    def related(self, story: OpenStory) -> list[Match]:
+        """Return the other stories that should be one with this, the nearest first."""
+        totals: dict[OpenStory, float] = {}
+        posts, found = story.worded, []
+        repeated = [term for term, count in story.counts.items() if count > 1]
+        weighed = (
+            (
+                story.counts[term] * _gain(term, story.counts[term], posts, self._chance(term, 1)),
+                term,
+            )
+            for term in repeated
+            if not (term >> 6 & 3 == TAG and self._is_everywhere(term))
+        )
+        for _, term in heapq.nlargest(_KEY_TERMS, weighed):
+            count, chance = story.counts[term], self._chance(term, 2)
+            own = _gain(term, count, posts, chance)
+            for other in self._candidates(term, _MOST_TO_MERGE):
+                if (theirs := other.worded) <= posts:
+                    gain = (other.counts[term] / theirs) ** _SHARE_POWER * own
+                else:
+                    gain = _gain(term, other.counts[term], theirs, chance)
+                    gain *= (count / posts) ** _SHARE_POWER
+                totals[other] = totals.get(other, 0.0) + gain
+        totals.pop(story, None)
+        bar = self._bar + _MERGE_BAR
+        for other, total in totals.items():
+            small, large = (other, story) if other.worded <= posts else (story, other)
+            ease = _MERGE_EASE * (1 - small.worded**-_MERGE_PACE) + _PULL * math.log(large.worded)
+            if total * _scale(0.0) > bar - ease:  # The rest takes longer, and can only lower it.
+                length = _mean_length(small)
+                margin = (total - _COST * length) * _scale(length) - bar + ease
+                if margin > 0 and (
+                    match := self._supported(small.counts, small.worded, _tags(small), large)
+                ):
+                    found.append((-margin, other.number, Match(other, match.by_tag)))
+        return [match for _, _, match in sorted(found)]
+
+    @property
+    def _bar(self) -> float:
+        """The evidence that is needed, which rises with the number of stories to choose from."""
+        return _BAR + _BAR_GROWTH * math.log1p(self._stories / _CROWD)
+
+    def _candidates(self, term: int, most: int = _MOST_HOLDERS) -> Iterable[OpenStory]:
+        """Return the stories to weigh for a term. They are few, whatever the stream's size."""
+        if len(holders := self._holders[term]) > most:
+            holders = self._repeaters.get(term, _NONE)
+        return holders if len(holders) <= most else _NONE
+
+    def _chance(self, term: int, involved: int) -> float:
+        others = max(len(self._holders[term]) - involved, 0)
+        return others / (self._stories + _STORIES_BEFORE) + USUAL_SHARE[term & 255]
+
+    def _uses(self, term: int) -> int:
+        return len(self._holders.get(term, _NONE)) + self._repeats.get(term, 0)
+
+    def _is_everywhere(self, tag: int) -> bool:
+        return self._uses(tag) > _EVERYWHERE * (self._posts + _POSTS_BEFORE)
+
+    def _supported(
+        self, counts: Mapping[int, int], posts: int, tags: Iterable[int], story: OpenStory
+    ) -> Match | None:
+        """Return the match, unless one word, or hashtags that the story does not own, are all
+        that ties these posts to it."""
+        tagged, of_tags, of_words, owns = set(tags), [0.0], [0.0], False
+        for term in filter(story.counts.__contains__, counts):
+            count = story.counts[term]
+            gain = _gain(term, count, story.worded, self._chance(term, 1))
+            gain *= (counts[term] / posts) ** _SHARE_POWER
+            if term not in tagged:  # A link needs nothing beside it, so it is its own second.
+                of_words += [gain] * (1 + (term >> 6 & 3 == LINK))
+            elif not self._is_everywhere(term):
+                of_tags.append(gain)
+                is_own = count >= max(_OWN_USES, _OWN_SHARE * self._uses(term))
+                owns |= is_own and term >> 6 & 3 == TAG
+        support = math.fsum(of_words) - max(max(of_words) - math.fsum(of_tags), 0.0)
+        if support >= _LEAST_SUPPORT * posts**-_SUPPORT_EASE:
+            return Match(story, 0)
+        return Match(story, posts) if owns and story.has_room_by_tag(posts) else None
+
+
+_NONE: set[OpenStory] = set()
+
+
+def _gain(term: int, count: int, posts: int, chance: float) -> float:
+    """Return the evidence of a term that `count` of a story's `posts` have."""
+    if term >> 6 & 3 == LINK:  # A link or a quote ties a post to one other, in a story of any size.
+        count = posts = 1
+    ratio = ((count - _DISCOUNT) / (posts + _UNSEEN)) ** _POWER / chance
+    return WEIGHT[term & 255] * min(math.log1p(_ODDS * ratio), _MOST_GAIN)
+
+
+_LENGTH = [weight * (code >> 6 != LINK) for code, weight in enumerate(WEIGHT)]
+
+
+def _length(terms: Iterable[int]) -> float:
+    return sum([_LENGTH[term & 255] for term in terms])
+
+
+def _mean_length(story: OpenStory) -> float:
+    return math.fsum(_LENGTH[term & 255] * n for term, n in story.counts.items()) / story.worded
+
+
+def _scale(length: float) -> float:
+    """Return the factor for a post's evidence. A long one shares more words by chance."""
+    return float(((length + 2) / 10) ** -_SHORTNESS)
+
+
+def _tags(story: OpenStory) -> Iterable[int]:
+    if len(story.members) > 1:
+        return (term for term in story.counts if term >> 6 & 3 == TAG)
+    (only,) = story.members.values()
+    return only.terms[only.untagged :]
+
+
+def _discard(holders: Holders, term: int, story: OpenStory) -> None:
+    own = holders[term]
+    own.remove(story)
+    if not own:
+        del holders[term]
