@@ -23,7 +23,7 @@ _LETTERED = re.compile(
 )
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]|\s*[0-9]{16,}\s*$")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
-_HASH = re.compile(rf"[#＃](?:(?<![\w&/].)|(?<={_UNSPACED.pattern}.))")
+_HASH = re.compile(rf"[#＃](?:(?<![\w&/].)|(?<={UNSPACED.pattern}.))")
 _JOINERS, _AFTER_EMOJI = "\u200c\u200d", "\ufe0f\u20e3"
 # The shortener's paths hold only letters and digits, so whatever follows one is text again.
 _LINK = re.compile(
