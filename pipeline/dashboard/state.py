@@ -17,11 +17,13 @@ from pipeline.connectors.delivery.roster import send_test
 from pipeline.connectors.rule_edits import RuleEditor
 from pipeline.connectors.status import PipelineStatus, outage, read_status
 from pipeline.dashboard.rule_records import RuleRecords
+from pipeline.dashboard.store.accounts import AccountStore
 from pipeline.dashboard.store.alerts import AlertStore
 from pipeline.dashboard.store.attribution import MOST_EVENTS, describe_events
 from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.dead_letters import DeadLetterStore
+from pipeline.dashboard.store.groups import GroupStore
 from pipeline.dashboard.store.journal import Journal
 from pipeline.dashboard.store.throughput import Throughput
 from pipeline.errors import UserError
@@ -51,6 +53,8 @@ class DashboardState:
         self._database = database = HistoryDatabase(file)
         self.cascades = CascadeStore(database, keep_text=settings.keep_text)
         self.alerts = AlertStore(database, settings.keep_text)
+        self.groups = GroupStore(database, settings.keep_text)
+        self.accounts = AccountStore(database, settings.keep_text)
         self.dead_letters = DeadLetterStore(database)
         self.throughput = Throughput()
         self.settings, self._kept_for = settings, settings.history
@@ -143,8 +147,8 @@ class DashboardState:
             self._failure = error
 
     def _erase_posts(self, ids: list[str]) -> None:
-        self.cascades.erase(ids)
-        self.alerts.erase(ids)
+        for store in (self.cascades, self.alerts, self.groups, self.accounts):
+            store.erase(ids)
         for erase in self.on_erase:
             erase(ids)
 
@@ -154,7 +158,8 @@ class DashboardState:
         self._database.save_value("last deletion", self._last_deletion)
 
     def _remove(self, removals: Removals, score: float) -> None:
-        self._database.note_removed(removals)
+        self._database.note_removed(removals := self.accounts.remove(removals))
+        self.groups.remove(removals)
         ids = list({*self.cascades.of_removed(removals), *self.alerts.of_removed(removals)})
         self._erase_posts(ids)
         self._last_removal = score
@@ -177,8 +182,8 @@ class DashboardState:
         def expire() -> None:
             nonlocal more
             more = self.cascades.expire(before := time.time() - self._kept_for)
-            self.alerts.expire(before)
-            self.journal.expire(before)
+            for store in (self.alerts, self.journal, self.groups, self.accounts):
+                store.expire(before)
 
         while True:
             await self.call(self._write, expire)
@@ -198,7 +203,7 @@ class DashboardState:
             **self.cascades.counts(),
             "forgotten": self.cascades.forgotten,
             "records": self.cascades.records,
-            "skipped": self.cascades.skipped + self.alerts.skipped,
+            "skipped": self.cascades.skipped + self.alerts.skipped + self.groups.skipped,
             "alerts": self.alerts.count,
             "learning": self.learning,
             "rewind": {"first": self.journal.extent.first, "last": self.journal.extent.last},

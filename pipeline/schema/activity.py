@@ -59,6 +59,11 @@ class Activity:
         return np.sum([c.lengths.clip(0) + 4 for c in self._spans], axis=0) + ROW.itemsize
 
     @property
+    def identities(self) -> NDArray[np.int64]:
+        """Each account's key: that of its permanent id where it has one, as a name may change."""
+        return np.where(self.rows["permanent"] != 0, self.rows["permanent"], self.rows["account"])
+
+    @property
     def _spans(self) -> tuple[Spans, Spans, Spans]:
         return self.cascade_ids, self.authors, self.posts
 

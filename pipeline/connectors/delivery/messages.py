@@ -37,6 +37,7 @@ class AlertSummary(msgspec.Struct):
     flags: tuple[str, ...] = ()
     platform: str | None = None
     polled_at: float | None = None
+    group_share: float | None = None
 
 
 ParsedAlert = tuple[AlertSummary, dict[str, Any]]
@@ -100,6 +101,11 @@ def alert_message(
         )
     if alert.polled_at is not None and (unseen := alert.time - alert.polled_at) >= 60:
         figures += f" The count was last seen {spell_age(unseen)} before that."
+    if share := _from_groups(alert):
+        figures += (
+            f" {share} of its reposts came from accounts that repeatedly share together, as "
+            "campaigns do, and also fans and news feeds."
+        )
     rule = alert.rule_text not in (None, alert.rule) and f"Rule: {alert.rule_text}"
     title = post.link_title and shortened(f"Link: {post.link_title}", _TITLE)
     links = {
@@ -176,9 +182,18 @@ def _about_the_pipeline(
 def _digest_line(alert: AlertSummary, dashboard: str) -> Line:
     unknown = _NO_FORECAST in alert.flags
     size = f"{_events(alert).lower()} so far" if unknown else f"heading for {alert.final_size:,.0f}"
+    if share := _from_groups(alert):
+        size += f", {share} from accounts that share together"
     words = _line((alert.post and (alert.post.text or alert.post.link_title)) or "", _DIGEST_WORDS)
     text = f"{_line(alert.rule, 30)}: {shortened(_author(alert), 70)}, {size}. {words}".rstrip()
     return Line(text, _link(alert, dashboard) if dashboard else _post_link(alert))
+
+
+def _from_groups(alert: AlertSummary) -> str:
+    """Spell the share of reposts that came from groups as the dashboard does, unless it is tiny."""
+    if not 0.005 <= (share := alert.group_share or 0.0) <= 1:
+        return ""
+    return ">99%" if 0.995 <= share < 1 else f"{int(100 * share + 0.5)}%"
 
 
 def _events(alert: AlertSummary) -> str:

@@ -47,7 +47,7 @@ def whole(request: web.Request, name: str, default: int, most: int = _LARGEST) -
 def _query(request: web.Request) -> Query:
     chosen: dict[str, Any] = {name: request.query.get(name, "") for name in ("q", "lang", "topic")}
     for name, choices in _CHOICES.items():
-        chosen[name] = _choice(request, name, choices)
+        chosen[name] = choice(request, name, choices)
     for name in ("since", "until"):
         if request.query.get(name):
             try:
@@ -58,11 +58,11 @@ def _query(request: web.Request) -> Query:
         if name not in (watchlists := viewed(request).watchlists):
             raise refusal(web.HTTPBadRequest, f"there is no watchlist {name!r}")
         chosen["watched"] = watchlists[name]
-    limit, offset = _paging(request)
+    limit, offset = paging(request)
     return Query(limit=limit, offset=offset, **chosen)
 
 
-def _choice(request: web.Request, name: str, choices: Sequence[str]) -> str:
+def choice(request: web.Request, name: str, choices: Sequence[str]) -> str:
     if (chosen := request.query.get(name, choices[0])) not in choices:
         raise refusal(web.HTTPBadRequest, f"{name} must be one of {', '.join(choices)}")
     return chosen
@@ -91,14 +91,14 @@ async def _spreadsheet(request: web.Request) -> web.StreamResponse:
 @routes.get("/api/topics")
 async def _topics(request: web.Request) -> web.Response:
     state, query = viewed(request), _query(request)
-    kind = _choice(request, "kind", [*topics.KINDS])
-    by = _choice(request, "by", ("coming", "observed", "posts"))
+    kind = choice(request, "kind", [*topics.KINDS])
+    by = choice(request, "by", ("coming", "observed", "posts"))
 
     def page() -> object:
         found, total = state.cascades.topics(kind, query, by)
-        return {"topics": found, **_page(total, query.limit, query.offset)}
+        return {"topics": found, **page_of(total, query.limit, query.offset)}
 
-    return await _answer(state, page)
+    return await answer(state, page)
 
 
 @routes.get("/api/cascades")
@@ -107,12 +107,12 @@ async def _cascades(request: web.Request) -> web.Response:
 
     def page() -> object:
         found, total = state.cascades.rank(query)
-        answer = {"cascades": [*map(listed, found)], **_page(total, query.limit, query.offset)}
+        made = {"cascades": [*map(listed, found)], **page_of(total, query.limit, query.offset)}
         if "csv" in request.query:
-            return answer | {"csv": [spreadsheet.HEADER, *map(spreadsheet.as_line, found)]}
-        return answer
+            return made | {"csv": [spreadsheet.HEADER, *map(spreadsheet.as_line, found)]}
+        return made
 
-    return await _answer(state, page)
+    return await answer(state, page)
 
 
 @routes.get(f"/api/cascades/{ANY_ID}")
@@ -126,9 +126,11 @@ async def _cascade(request: web.Request) -> web.Response:
             "history": past_forecasts.as_objects(cascade.points),
             "alerts": state.alerts.of(cascade_id),
             "url": _url(cascade.record),
+            "group_share": state.groups.share_of(cascade_id),
+            "groups": state.groups.of_post(cascade_id),
         }
 
-    return await _answer(state, describe)
+    return await answer(state, describe)
 
 
 @routes.get(f"/api/events/{ANY_ID}")
@@ -145,12 +147,12 @@ async def _events(request: web.Request) -> web.Response:
         raise refusal(web.HTTPServiceUnavailable, str(error)) from None
     if found is None:
         raise refusal(web.HTTPNotFound, "events are kept only while a cascade is open")
-    return await _answer(state, lambda: found)
+    return await answer(state, lambda: found)
 
 
 @routes.get("/api/alerts")
 async def _alerts(request: web.Request) -> web.Response:
-    state, (limit, offset) = viewed(request), _paging(request)
+    state, (limit, offset) = viewed(request), paging(request)
 
     def page() -> object:
         found = state.alerts.newest(limit, offset)
@@ -159,20 +161,20 @@ async def _alerts(request: web.Request) -> web.Response:
             msgspec.structs.asdict(one) | {"latest": latest.get(one.cascade_id), "url": _url(one)}
             for one in found
         ]
-        return {"alerts": alerts, **_page(len(state.alerts), limit, offset)}
+        return {"alerts": alerts, **page_of(len(state.alerts), limit, offset)}
 
-    return await _answer(state, page)
+    return await answer(state, page)
 
 
 @routes.get("/api/accuracy")
 async def _accuracy(request: web.Request) -> web.Response:
     state, least = viewed(request), whole(request, "min_observed", 0)
-    return await _answer(state, lambda: state.cascades.accuracy.report(least))
+    return await answer(state, lambda: state.cascades.accuracy.report(least))
 
 
 @routes.get("/api/status")
 async def _status(request: web.Request) -> web.Response:
-    return await _answer(viewed(request), viewed(request).status)
+    return await answer(viewed(request), viewed(request).status)
 
 
 @routes.get("/api/pipeline")
@@ -186,10 +188,10 @@ async def _pipeline(request: web.Request) -> web.Response:
             "recent_dead_letters": state.dead_letters.newest(),
         }
 
-    return await _answer(state, describe)
+    return await answer(state, describe)
 
 
-async def _answer(state: DashboardState, make: Callable[[], Any]) -> web.Response:
+async def answer(state: DashboardState, make: Callable[[], Any]) -> web.Response:
     """Answer with what is made. If that is rewound, add what came of the cascades in it."""
     made = await state.call(make)
     rows = made.get("cascades", [made] if "cascade_id" in made else made.get("alerts"))
@@ -208,10 +210,10 @@ def _cascade_id(request: web.Request) -> str:
     return request.match_info["id"] or request.query.get("id", "")
 
 
-def _paging(request: web.Request) -> tuple[int, int]:
+def paging(request: web.Request) -> tuple[int, int]:
     return whole(request, "limit", 100, _LONGEST_PAGE), whole(request, "offset", 0)
 
 
-def _page(total: int, limit: int, offset: int) -> dict[str, int | None]:
+def page_of(total: int, limit: int, offset: int) -> dict[str, int | None]:
     following = offset + limit if limit and offset + limit < total else None
     return {"total": total, "limit": limit, "offset": offset, "next_offset": following}

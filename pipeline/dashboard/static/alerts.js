@@ -2,6 +2,7 @@
 
 import { h } from "./dom.js";
 import { count, moment, sizeRange, span, visible } from "./format.js";
+import { groupBadge } from "./groups.js";
 import {
   byline,
   empty,
@@ -53,6 +54,7 @@ const post = (one) => [
         h("a", { href: one.url, target: "_blank", rel: "noreferrer" }, "Open the post"),
       ],
   ]),
+  groupBadge(one),
   h("div.narrow", ruleBadge(one), wording(one)),
 ];
 

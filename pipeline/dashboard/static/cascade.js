@@ -29,8 +29,9 @@ import {
   span,
   visible,
 } from "./format.js";
+import { groupsCard } from "./groups.js";
 import {
-  account,
+  accountLink,
   badge,
   bars,
   card,
@@ -46,7 +47,7 @@ import {
 import { backLink } from "./places.js";
 import { postCard, reposter } from "./post.js";
 import { laterCard } from "./rewind.js";
-import { get, parameter, rewoundTo } from "./route.js";
+import { get, lastPart, rewoundTo } from "./route.js";
 
 const FLAGS = {
   gap: "The feed missed some events while this cascade was open.",
@@ -73,22 +74,13 @@ const PARAMETERS = {
 };
 const EVENTS_EVERY_MS = 2000;
 
-function cascadeId() {
-  const path = location.pathname.slice("/cascades/".length);
-  try {
-    return decodeURIComponent(path) || parameter("id");
-  } catch {
-    return path; // Typed by hand, with a bare %.
-  }
-}
-
-export const title = () => name(cascadeId());
+export const title = () => name(lastPart());
 
 let slow = {};
 
 /** The events can take seconds, so the rest does not wait for them. */
 export async function load(redraw) {
-  const id = cascadeId();
+  const id = lastPart();
   const own =
     slow.id === id && slow.at === rewoundTo() ? slow : (slow = { id, at: rewoundTo(), due: 0 });
   if (!own.polled && performance.now() >= own.due) {
@@ -147,7 +139,7 @@ export function render({ id, own, cascade }, status) {
   return [
     back,
     heading(
-      cascade.post?.author ? account(cascade.post.author) : visible(id),
+      cascade.post?.author ? accountLink(cascade.post.author) : visible(id),
       [
         badge(closed ? "closed" : "open", closed ? "" : "good"),
         cascade.platform && badge(visible(cascade.platform)),
@@ -189,6 +181,7 @@ export function render({ id, own, cascade }, status) {
         ),
     ),
     laterCard(cascade),
+    groupsCard(cascade),
     cascade.reactions && reactions(cascade),
     flagsOf(cascade).length > 0 &&
       h(

@@ -34,11 +34,11 @@ export function withFilters(path, changes) {
   return `${path}?${new URLSearchParams(Object.entries({ ...own, ...changes }).filter(([, v]) => v))}`;
 }
 
-export const search = () =>
+export const search = (placeholder = "Search words, @authors, ids  ( / )") =>
   h("input", {
     id: "search",
     type: "search",
-    placeholder: "Search words, @authors, ids  ( / )",
+    placeholder,
     "aria-label": "Search",
     value: parameter("q"),
     autocomplete: "off",

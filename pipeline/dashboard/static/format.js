@@ -67,8 +67,10 @@ export function name(id) {
 }
 
 /** The address of a cascade's page. A browser would resolve "." and ".." in a path. */
-export const address = (id) =>
-  `/cascades/${/^\.\.?$/.test(id) ? "?id=" : ""}${encodeURIComponent(id)}`;
+export const address = (id, kind = "cascades") =>
+  `/${kind}/${/^\.\.?$/.test(id) ? "?id=" : ""}${encodeURIComponent(id)}`;
+
+export const accountAddress = (name) => address(name, "accounts");
 
 /** A cascade's age by the stream's clock, which runs on between its records. */
 export const ageNow = (record, now) =>

@@ -1,31 +1,37 @@
 // The frame: it follows the server's stream, picks the page, and keeps that page fresh.
 
+import * as account from "./account.js";
 import * as accuracy from "./accuracy.js";
 import * as alerts from "./alerts.js";
 import * as cascade from "./cascade.js";
 import { drawCharts } from "./charts.js";
 import { h, patch } from "./dom.js";
 import { clock, moment, name, percent, words } from "./format.js";
+import * as group from "./group.js";
+import * as groups from "./groups.js";
 import { empty, loading as waiting } from "./parts.js";
 import * as pipeline from "./pipeline.js";
 import { arrive, leave } from "./places.js";
 import * as ranking from "./ranking.js";
 import * as rewind from "./rewind.js";
-import { get, go, rewoundTo } from "./route.js";
+import { get, go, parameter, rewoundTo } from "./route.js";
 import * as topics from "./topics.js";
 
 const PAGES = {
   "/": ranking,
   "/topics": topics,
+  "/groups": groups,
   "/alerts": alerts,
   "/accuracy": accuracy,
   "/pipeline": pipeline,
 };
+/** The pages of one thing, by the start of their paths. */
+const DETAILS = { cascades: cascade, groups: group, accounts: account };
 const SILENCE_MS = 10_000,
   RETRY_MS = 1500,
   HIDDEN_MS = 20_000;
 const $ = (id) => document.getElementById(id);
-const page = () => PAGES[location.pathname] ?? cascade;
+const page = () => PAGES[location.pathname] ?? DETAILS[location.pathname.split("/")[1]];
 
 let status, heardAt, alertsSeen, shown, failure, source, timer;
 let lost = false,
@@ -250,7 +256,7 @@ addEventListener("popstate", ({ isTrusted, state }) => {
     [at, shown, paused] = [rewoundTo(), null, false];
     draw();
   }
-  if (path !== location.pathname || page() === cascade) {
+  if (path !== location.pathname || parameter("id")) {
     [path, shown, paused] = [location.pathname, null, false];
     patch($("main"), []);
     draw();
@@ -268,11 +274,12 @@ document.addEventListener("click", (event) => {
   if (event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
   const row = getSelection().isCollapsed ? event.target.closest("tr") : null;
   const link = event.target.closest("a") ?? row?.querySelector("a[data-row]");
-  if (!link || link.origin !== location.origin || link.hasAttribute("download")) return;
+  const to = link && new URL(link.getAttribute("href"), link.baseURI); // It may be a link in a picture.
+  if (!link || to.origin !== location.origin || link.hasAttribute("download")) return;
   event.preventDefault();
-  if (link.hash) return $("main").focus();
+  if (to.hash) return $("main").focus();
   link.focus({ preventScroll: true }); // Its row is where going back returns to.
-  go(link.href, { returning: link.matches(".back") });
+  go(to.href, { returning: link.matches(".back") });
 });
 
 document.addEventListener("keydown", (event) => {

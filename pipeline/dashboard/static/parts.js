@@ -2,7 +2,7 @@
 
 import { gauge } from "./charts.js";
 import { h } from "./dom.js";
-import { address, count, name, rate, visible, words } from "./format.js";
+import { accountAddress, address, count, name, rate, visible, words } from "./format.js";
 import { choice, here } from "./route.js";
 
 export const card = (title, note, ...body) =>
@@ -63,9 +63,19 @@ export const ruleBadge = ({ rule, rule_text: text }) =>
 /** An account's name, isolated so that a right-to-left script does not turn its neighbours around. */
 export const account = (author) => h("bdi", `@${visible(author)}`);
 
+export const accountLink = (author) => h("a", { href: accountAddress(author) }, account(author));
+
+/** A post that may have no forecast, and so no page. Then it leads to its platform, if possible. */
+export const knownPost = ({ cascade_id: id, latest, url }, tag = "a.id") =>
+  latest
+    ? postLink(latest, tag)
+    : url
+      ? h(tag, { href: url, target: "_blank", rel: "noreferrer" }, `${name(id)} ↗`)
+      : h(tag.replace("a", "span"), name(id));
+
 export const byline = ({ post, platform }) => [
   platform && `${visible(platform)} · `,
-  post?.author != null && [account(post.author), " · "],
+  post?.author != null && [accountLink(post.author), " · "],
 ];
 
 export const overperforming = ({ overperformance: ratio }) =>

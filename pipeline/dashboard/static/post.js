@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { visible } from "./format.js";
-import { account } from "./parts.js";
+import { accountLink } from "./parts.js";
 
 const items = (listed) => listed?.split(" ") ?? [];
 
@@ -11,11 +11,11 @@ const outward = (address, label = visible(address)) =>
     ? h("a", { href: address, target: "_blank", rel: "noopener noreferrer" }, label)
     : label;
 
-/** A reposter's name. A Bluesky id says nothing to a reader, so it leads to the profile. */
+/** A reposter's name. A Bluesky id says nothing to a reader, so it also leads to the profile. */
 export const reposter = (name) =>
   /^did:(plc|web):[\w.%-]+$/.test(name)
-    ? outward(`https://bsky.app/profile/${name}`, name)
-    : account(name);
+    ? [accountLink(name), " ", outward(`https://bsky.app/profile/${name}`, "profile ↗")]
+    : accountLink(name);
 
 export function postCard(post) {
   if (!post) return null;

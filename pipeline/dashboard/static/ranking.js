@@ -5,6 +5,7 @@ import { h } from "./dom.js";
 import { exportButtons } from "./exports.js";
 import { filters, loadLanguages, narrowing, search } from "./filters.js";
 import { ageNow, count, fixed, moment, nStarRange, rate, sizeRange, span } from "./format.js";
+import { accountList, matching } from "./groups.js";
 import {
   byline,
   card,
@@ -26,7 +27,7 @@ import {
   unknown,
 } from "./parts.js";
 import { isLive, laterColumn } from "./rewind.js";
-import { choice, get, here, offset } from "./route.js";
+import { choice, get, here, offset, rewoundTo } from "./route.js";
 
 const SORTS = {
   rising: "Rising",
@@ -64,16 +65,17 @@ export const title = () => "Posts";
 
 export async function load() {
   const query = { sort: choice("sort", SORTS), ...filters() };
-  const [page, { alerts }] = await Promise.all([
+  const [page, { alerts }, accounts] = await Promise.all([
     get("cascades", { ...query, offset: offset(), limit: 25, csv: 1 }, [400]),
     get("alerts", { limit: 8 }),
+    rewoundTo() ? [] : matching(query.q, 6),
     loadLanguages(),
   ]);
   page.cascades?.forEach((one, row) => (one.csv = page.csv[row + 1]));
-  return { page, alerts, query };
+  return { page, alerts, query, accounts };
 }
 
-export const render = ({ page, alerts, query }, status) => [
+export const render = ({ page, alerts, query, accounts }, status) => [
   h("h1.unseen", "Posts"),
   tiles(
     tile("Open posts", count(status.open), "that have a forecast"),
@@ -94,6 +96,8 @@ export const render = ({ page, alerts, query }, status) => [
       { "aria-label": "Ranking" },
       h("div.toolbar", search(), switcher("Sort by", "sort", SORTS)),
       narrowing(status, exportButtons(page, query, status.paused && (() => order))),
+      accounts.length > 0 &&
+        h("div.found", { "data-key": "found" }, h("small", "Accounts"), accountList(accounts)),
       page.cascades?.length ? rows(page, status) : nothing(page, status),
       pager(page),
     ),

@@ -7,6 +7,16 @@ export const parameter = (name, usual = "") =>
 export const choice = (name, choices) =>
   Object.hasOwn(choices, parameter(name)) ? parameter(name) : Object.keys(choices)[0];
 
+/** The id in the address of one thing's page, such as /cascades/ID. */
+export function lastPart() {
+  const path = location.pathname.slice(location.pathname.indexOf("/", 1) + 1);
+  try {
+    return decodeURIComponent(path) || parameter("id");
+  } catch {
+    return path; // Typed by hand, with a bare %.
+  }
+}
+
 export const offset = () => (/^\d{1,9}$/.test(parameter("offset")) ? +parameter("offset") : 0);
 
 /** The past moment that is shown, as the address spells it; "" for the present. */

@@ -15,7 +15,7 @@ from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.decoding import checked, decoded, is_sound
 from pipeline.dashboard.store.table import CLOSED, FREE, NUMBERS, OPEN, CascadeTable
 from pipeline.dashboard.store.topics import Slots, kind_of, name_of
-from pipeline.schema.accounts import Removals, is_removed
+from pipeline.schema.accounts import Removals, account_key, is_removed
 from pipeline.schema.posts import Post, label_only
 from pipeline.schema.records import SCHEMA, Overperformance, Prediction
 
@@ -192,6 +192,12 @@ class CascadeStore:
         """Return the ids of the cascades whose posts go with these accounts."""
         records = self._records(np.unique(self._table.search.owned_by(removals)).tolist())[0]
         return [r.cascade_id for r in records if is_removed(r.post, r.time - r.age, removals)]
+
+    def by_author(self, names: Sequence[str]) -> dict[str, float]:
+        """Return by id when the latest posts of the accounts with these names were made."""
+        slots = np.unique(self._table.search.owned_by(set(map(account_key, names))))
+        latest = slots[_largest(self._keys("newest", slots, 0.0), _READ_AT_ONCE)].tolist()
+        return {one.cascade_id: one.time - one.age for one in self._records(latest)[0]}
 
     def expire(self, before: float) -> bool:
         """Forget some cascades last stored before this time, and say whether more are left."""

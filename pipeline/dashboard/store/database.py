@@ -16,7 +16,7 @@ from pipeline.schema.posts import Post
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-VERSION = 6
+VERSION = 7
 _FIRST_SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
 CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
@@ -68,7 +68,35 @@ CREATE TABLE journal (
   ending INTEGER PRIMARY KEY, start INTEGER, earliest REAL, stored REAL, body BLOB
 );
 """
-_STEPS = (_FIRST_SCHEMA, _TO_SECOND_SCHEMA, _TO_THIRD_SCHEMA, _TO_FOURTH_SCHEMA, _TOPICS, _JOURNAL)
+_GROUPS = """
+CREATE TABLE groups (
+  group_id TEXT PRIMARY KEY, revision INTEGER, status TEXT, size INTEGER, posts INTEGER,
+  found_at REAL, last_time REAL, stored REAL, names BLOB, body BLOB
+);
+CREATE TABLE group_accounts (key INTEGER, group_id TEXT, PRIMARY KEY (group_id, key)) WITHOUT ROWID;
+CREATE TABLE group_posts (key INTEGER, group_id TEXT, PRIMARY KEY (group_id, key)) WITHOUT ROWID;
+CREATE INDEX groups_of_account ON group_accounts (key);
+CREATE INDEX groups_of_post ON group_posts (key);
+CREATE TABLE group_shares (id TEXT PRIMARY KEY, value REAL, stored REAL) WITHOUT ROWID;
+CREATE INDEX group_shares_by_age ON group_shares (stored);
+CREATE TABLE accounts (key INTEGER PRIMARY KEY, identity INTEGER, name TEXT, folded TEXT);
+CREATE INDEX accounts_by_identity ON accounts (identity);
+CREATE INDEX accounts_by_name ON accounts (folded);
+CREATE TABLE account_posts (key INTEGER PRIMARY KEY, id TEXT, number INTEGER, stored INTEGER);
+CREATE TABLE account_events (
+  identity INTEGER, repost INTEGER, time REAL, post INTEGER, number INTEGER, stored INTEGER,
+  PRIMARY KEY (identity, repost, time, post)
+) WITHOUT ROWID;
+"""
+_STEPS = (
+    _FIRST_SCHEMA,
+    _TO_SECOND_SCHEMA,
+    _TO_THIRD_SCHEMA,
+    _TO_FOURTH_SCHEMA,
+    _TOPICS,
+    _JOURNAL,
+    _GROUPS,
+)
 _AT_ONCE = 5000  # Values to a statement.
 _OLDEST_SQLITE = (3, 34)  # The first to index trigrams.
 _FEATURES = {"FTS5": "CREATE VIRTUAL TABLE probe USING fts5 (text)", "JSON": "SELECT json('1')"}
@@ -124,6 +152,12 @@ class HistoryDatabase:
         later = "ON CONFLICT (account) DO UPDATE SET until = max(until, excluded.until)"
         self.run_many(f"INSERT INTO removed VALUES (?, ?) {later}", removals.items())
 
+    def removals(self, keys: Sequence[int]) -> dict[int, float]:
+        """Return the removals of those of these accounts that were removed."""
+        if not self.run("SELECT 1 FROM removed LIMIT 1").fetchone():
+            return {}
+        return dict(self.select_in("SELECT * FROM removed WHERE account IN", keys))
+
     def screen(self, posts: Mapping[str, tuple[Post, float]]) -> set[str]:
         """Take cascades' posts, each with its time, and return the ids of those that must go.
 
@@ -131,7 +165,7 @@ class HistoryDatabase:
         """
         if self.run("SELECT 1 FROM removed LIMIT 1").fetchone():
             keys = list({key for post, _ in posts.values() for key in owners(post)})
-            if found := dict(self.select_in("SELECT * FROM removed WHERE account IN", keys)):
+            if found := self.removals(keys):
                 self.note_deleted([name for name, one in posts.items() if is_removed(*one, found)])
         return self.deleted(list(posts))
 

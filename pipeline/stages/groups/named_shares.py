@@ -23,11 +23,6 @@ _LINK_KEY = 0x5BD1E995 << 1  # It keeps a link's key apart from that of an id wi
 _decode_post = msgspec.json.Decoder(Post).decode
 
 
-def identities(rows: np.ndarray) -> Keys:
-    """Return the key of each row's account, which is that of its permanent id where it has one."""
-    return np.where(rows["permanent"] != 0, rows["permanent"], rows["account"])
-
-
 def shares_in(activity: Activity) -> tuple[np.ndarray, Activity]:
     """Return the log's entries for a page, and their rows, which have any link in `posts`."""
     role, named = activity.rows["role"], (activity.rows["account"] != 0) & activity.authors.known
@@ -45,7 +40,7 @@ def shares_in(activity: Activity) -> tuple[np.ndarray, Activity]:
         rows, links = rows[order], Spans.joined([links, Spans.of(one for _, one in found)])[order]
     shares = replace(activity.select(rows), posts=links)
     entries = np.empty(len(shares), ENTRY)
-    entries["time"], entries["account"] = shares.times, identities(shares.rows)
+    entries["time"], entries["account"] = shares.times, shares.identities
     entries["thing"] = entries["post"] = shares.keys
     if found:
         entries["thing"][links.known] = keys_of(links[links.known]) ^ _LINK_KEY
@@ -105,7 +100,10 @@ class RecentNames:
         for column in ("account", "permanent") if removals else ():
             for row in np.flatnonzero(np.isin(rows[column], list(removals))).tolist():
                 if rows["time"][row] <= (time := removals[int(rows[column][row])]):
-                    wiped[row], found[int(identities(rows[row]))] = True, time
+                    wiped[row], found[int(rows["permanent"][row] or rows["account"][row])] = (
+                        True,
+                        time,
+                    )
         ends = np.cumsum([len(page.shares) for page in self._pages])
         for number in np.unique(ends.searchsorted(np.flatnonzero(wiped), "right")).tolist():
             page = self._pages[number]

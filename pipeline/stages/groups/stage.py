@@ -19,7 +19,7 @@ from pipeline.schema.strings import Spans
 from pipeline.stages.groups import steps
 from pipeline.stages.groups.evidence import WHOLE, Lengths, described
 from pipeline.stages.groups.membership import Member, Membership, Standing
-from pipeline.stages.groups.named_shares import RecentNames, identities, shares_in
+from pipeline.stages.groups.named_shares import RecentNames, shares_in
 from pipeline.stages.groups.regrouping import regrouped
 from pipeline.stages.groups.share_log import ENTRY, NAMED, ShareLog
 from pipeline.stages.groups.steps import Ints, Keys
@@ -139,9 +139,10 @@ class GroupStage:
         """
         counts = self._log.reposts(keys, times, known_by)
         if pending is not None and len(pending):
-            rows = pending.rows[np.isin(pending.keys, keys)]
-            rows = rows[(rows["role"] == REPOST) & (rows["account"] != 0)]
-            accounts = self._log.accounts.rows[self._log.accounts.find(identities(rows))]
+            named = (pending.rows["role"] == REPOST) & (pending.rows["account"] != 0)
+            pending = pending.select(np.flatnonzero(named & np.isin(pending.keys, keys)))
+            rows = pending.rows
+            accounts = self._log.accounts.rows[self._log.accounts.find(pending.identities)]
             joined = np.where(accounts["parent"] != 0, accounts["joined"], np.nan)
             for i in np.flatnonzero(np.isin(keys, rows["key"])).tolist():
                 own = (rows["key"] == keys[i]) & (rows["time"] <= times[i])

@@ -118,14 +118,14 @@ def test_posts_lead_stay_text_and_are_found_by_word_topic_and_draft_rule(page, s
     page.get_by_label("Language").select_option(label="Hebrew")
     page.reload()
     expect(rows).to_have_count(1)
-    assert rows.locator("a").evaluate("e => getComputedStyle(e).direction") == "rtl"
+    assert rows.locator("a.id").evaluate("e => getComputedStyle(e).direction") == "rtl"
     with page.expect_download() as download:
         page.get_by_text("Export 1 post").click()
     assert len(download.value.path().read_text("utf-8-sig").splitlines()) == 2
     page.get_by_role("link", name="Topics").click()
     page.get_by_role("link", name="#fox", exact=True).click()
     expect(rows).to_have_count(1)
-    rows.locator("a").click()
+    rows.locator("a.id").click()
     expect(page.locator("blockquote")).to_have_text(f"{MARKUP} #fox")
     expect(page.locator("main")).to_contain_text(re.compile(r"@fan\d"))
     assert page.locator("main img, main script").count() == 0
@@ -151,6 +151,6 @@ def test_a_posts_page_has_its_links_likes_and_the_reposts_that_others_came_throu
     expect(page.locator("blockquote a")).to_have_attribute("href", "https://example.com/a")
     expect(page.locator(".reactions")).to_contain_text("Likes 70")
     expect(page.locator("main")).to_contain_text("50% of the reposts came through another")
-    expect(page.get_by_role("link", name="did:plc:fan1")).to_have_attribute(
+    expect(page.locator("td", has_text="did:plc:fan1").get_by_text("profile")).to_have_attribute(
         "href", "https://bsky.app/profile/did:plc:fan1"
     )

@@ -9,24 +9,12 @@ import pytest
 
 from pipeline.errors import UserError
 from pipeline.schema.accounts import account_key as key_of
-from pipeline.schema.activity import EARLIEST, ORIGINAL, POLL, REPOST, ROW, Activity
+from pipeline.schema.activity import EARLIEST, ORIGINAL, POLL
 from pipeline.schema.posts import Post
 from pipeline.schema.shared_links import shared_links
-from pipeline.schema.strings import Spans
 from pipeline.stages.groups.stage import TABLES, GroupStage
 from pipeline.stages.groups.stored_log import BLOCK
-
-
-def activity(events):
-    """Each event is a time, a cascade and an account, and then perhaps a role and a text."""
-    events = [(*one, *(REPOST, None)[len(one) - 3 :]) for one in events]
-    rows = [(t, key_of(post), key_of(who), 0, 2, role) for t, post, who, role, _ in events]
-    return Activity(
-        np.array(rows, ROW),
-        Spans.of(one[1].encode() for one in events),
-        Spans.of(one[2].encode() for one in events),
-        Spans.of(one[4] and msgspec.json.encode(Post(text=one[4])) for one in events),
-    )
+from tests.stages.groups.shares import activity, together
 
 
 def random_events(seed, count=1500, accounts=250):
@@ -63,14 +51,6 @@ def naive_groups(pairs):
 
 def pairs_of(groups):
     return {(p.a, p.b): (p.posts, p.seconds_apart) for group in groups for p in group.pairs}
-
-
-def together(accounts, posts, start=0.0):
-    return [
-        (start + 1000 * i + n, post, who)
-        for i, post in enumerate(posts)
-        for n, who in enumerate(accounts)
-    ]
 
 
 def store(stage, stored):
