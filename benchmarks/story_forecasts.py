@@ -62,7 +62,7 @@ def cases(events: Events) -> Floats:
     made = outputs(Engine(_CONFIG), as_log(events), True, [], later=LaterStages(_CONFIG))
     records, posts = defaultdict[str, list[Story]](list), defaultdict[str, list[str]](list)
     for record in (one for results in made for one in results.stories):
-        posts[record.story_id] += record.joined
+        posts[record.story_id] += (post.cascade_id for post in record.joined)
         if record.merged_into:
             posts[record.merged_into] += posts.pop(record.story_id)
             records[record.merged_into] += records.pop(record.story_id, [])

@@ -8,7 +8,14 @@ from importlib.resources import files
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from pipeline.dashboard.api import group_routes, probes, receiver_routes, routes, rule_routes
+from pipeline.dashboard.api import (
+    group_routes,
+    probes,
+    receiver_routes,
+    routes,
+    rule_routes,
+    story_routes,
+)
 from pipeline.dashboard.api.live_updates import stream
 from pipeline.dashboard.api.rewinding import add_rewinding
 from pipeline.dashboard.api.trials import TrialRoute
@@ -18,8 +25,8 @@ from pipeline.settings.declared import Settings
 
 log = logging.getLogger(__name__)
 
-_PAGES = ("/", "/topics", "/alerts", "/accuracy", "/pipeline", "/groups")
-_PAGES_BY_ID = ("cascades", "groups", "accounts")
+_PAGES = ("/", "/stories", "/topics", "/alerts", "/accuracy", "/pipeline", "/groups")
+_PAGES_BY_ID = ("cascades", "stories", "groups", "accounts")
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     "Content-Security-Policy": (
@@ -66,6 +73,7 @@ def _build(state: DashboardState) -> web.Application:
     app.add_routes(rule_routes.routes)
     add_rewinding(app)
     app.add_routes(receiver_routes.routes)
+    app.add_routes(story_routes.routes)
     app.add_routes(group_routes.routes)
     pages = [*_PAGES, *(f"/{kind}/{routes.ANY_ID}" for kind in _PAGES_BY_ID)]
     for file in (files("pipeline.dashboard") / "static").iterdir():

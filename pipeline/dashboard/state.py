@@ -25,10 +25,11 @@ from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.dead_letters import DeadLetterStore
 from pipeline.dashboard.store.groups import GroupStore
 from pipeline.dashboard.store.journal import Journal
+from pipeline.dashboard.store.stories import StoryStore
 from pipeline.dashboard.store.throughput import Throughput
 from pipeline.errors import UserError
 from pipeline.infra.kafka.subscription import Marks, Reader, Subscription
-from pipeline.infra.kafka.topics import ALERTS, DEAD_LETTERS, OVERPERFORMANCE, PREDICTIONS
+from pipeline.infra.kafka.topics import ALERTS, DEAD_LETTERS, OVERPERFORMANCE, PREDICTIONS, STORIES
 from pipeline.infra.redis.failures import cause
 from pipeline.infra.tasks import first_of
 from pipeline.runtime.rule_book import FollowedRules, RuleBook
@@ -55,6 +56,7 @@ class DashboardState:
         self.alerts = AlertStore(database, settings.keep_text)
         self.groups = GroupStore(database, settings.keep_text)
         self.accounts = AccountStore(database, settings.keep_text)
+        self.stories = StoryStore(database, settings.keep_text)
         self.dead_letters = DeadLetterStore(database)
         self.throughput = Throughput()
         self.settings, self._kept_for = settings, settings.history
@@ -66,6 +68,7 @@ class DashboardState:
         readers = {
             PREDICTIONS: Reader(cascades.add, cascades.clear),
             ALERTS: Reader(self.alerts.add, self.alerts.clear),
+            STORIES: Reader(self.stories.add, self.stories.clear, optional=True),
             DEAD_LETTERS: Reader(self.dead_letters.add, self.dead_letters.clear, timed=True),
             OVERPERFORMANCE: Reader(
                 cascades.add_overperformance, cascades.clear_overperformance, optional=True
@@ -147,7 +150,7 @@ class DashboardState:
             self._failure = error
 
     def _erase_posts(self, ids: list[str]) -> None:
-        for store in (self.cascades, self.alerts, self.groups, self.accounts):
+        for store in (self.cascades, self.alerts, self.stories, self.groups, self.accounts):
             store.erase(ids)
         for erase in self.on_erase:
             erase(ids)
@@ -160,7 +163,8 @@ class DashboardState:
     def _remove(self, removals: Removals, score: float) -> None:
         self._database.note_removed(removals := self.accounts.remove(removals))
         self.groups.remove(removals)
-        ids = list({*self.cascades.of_removed(removals), *self.alerts.of_removed(removals)})
+        stores = (self.cascades, self.alerts, self.stories)
+        ids = list({name for store in stores for name in store.of_removed(removals)})
         self._erase_posts(ids)
         self._last_removal = score
         self._database.save_value("last removal", score)
@@ -182,7 +186,7 @@ class DashboardState:
         def expire() -> None:
             nonlocal more
             more = self.cascades.expire(before := time.time() - self._kept_for)
-            for store in (self.alerts, self.journal, self.groups, self.accounts):
+            for store in (self.alerts, self.journal, self.stories, self.groups, self.accounts):
                 store.expire(before)
 
         while True:

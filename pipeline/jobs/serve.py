@@ -13,7 +13,7 @@ from pipeline.dashboard.app import serving
 from pipeline.dashboard.logs.state import LogState, Replay
 from pipeline.forecasting.models.model_file import load_model
 from pipeline.jobs.compile_notice import compile_notice
-from pipeline.jobs.replay import account, engine_for, outputs
+from pipeline.jobs.replay import account, engine_with, outputs
 from pipeline.jobs.running import tell, until_stopped
 from pipeline.settings.declared import Settings, with_starter_rule
 from pipeline.stages.cascades.engine import Engine
@@ -27,7 +27,10 @@ def log_state(
     settings = with_starter_rule(settings)
     model = load_model(settings.model, settings.engine())
     with read_log(paths, reading) as log:
-        engine, rejections = engine_for(settings, model, settings.learn), list[Rejection]()
+        engine, rejections = (
+            engine_with(settings.engine(), settings, model, settings.learn),
+            list[Rejection](),
+        )
         started = time.monotonic()
 
         def told() -> str:

@@ -68,7 +68,7 @@ class _Summary:
                 self._join(name, self._own(record.story_id))
             else:
                 self._latest[name] = record
-            self._join(name, record.joined)
+            self._join(name, [post.cascade_id for post in record.joined])
 
     def rows(self) -> list[dict[str, Any]]:
         found = []

@@ -25,6 +25,15 @@ class StoryNumbers(msgspec.Struct, gc=False):
     final_size_high: Annotated[float, _means("The high end")]
 
 
+class StoryPost(msgspec.Struct, gc=False):
+    """A post as it joins a story. A deleted one has an empty text, and no author."""
+
+    cascade_id: str
+    time: float
+    text: str
+    author: str | None
+
+
 class Story(StoryNumbers, gc=False, kw_only=True, omit_defaults=True):
     """A message of the stories topic."""
 
@@ -46,7 +55,13 @@ class Story(StoryNumbers, gc=False, kw_only=True, omit_defaults=True):
     cascade_ids: Annotated[
         list[str], _means(f"Its {MOST_LISTED} largest open posts, largest first")
     ]
-    joined: Annotated[list[str], _means("The posts that have joined since its last message")] = []
+    joined: Annotated[
+        list[StoryPost],
+        _means(
+            "The posts that have joined since its last message: each one's `cascade_id`, "
+            "`time`, `author` and the start of its `text`"
+        ),
+    ] = []
     merged_into: Annotated[
         str | None, _means("In a `merged`, the story that has all of its posts from now on")
     ] = None

@@ -11,6 +11,7 @@ import msgspec
 from pipeline.schema.durations import spell_age
 from pipeline.schema.posts import Post, as_post, shortened
 from pipeline.schema.records import SCHEMA, Alert
+from pipeline.schema.stories import StoryNumbers
 
 _LONGEST_NAME, _LONGEST_LINK = 200, 2000
 _WORDS, _TITLE, _DIGEST_WORDS, _DIGEST_LINES = 400, 120, 70, 10
@@ -38,6 +39,7 @@ class AlertSummary(msgspec.Struct):
     platform: str | None = None
     polled_at: float | None = None
     group_share: float | None = None
+    story: StoryNumbers | None = None
 
 
 ParsedAlert = tuple[AlertSummary, dict[str, Any]]
@@ -101,6 +103,12 @@ def alert_message(
         )
     if alert.polled_at is not None and (unseen := alert.time - alert.polled_at) >= 60:
         figures += f" The count was last seen {spell_age(unseen)} before that."
+    if story := alert.story:
+        figures += (
+            f" Its story has {story.posts:,} posts and {story.observed:,} events, heading for "
+            f"{story.final_size:,.0f} (80%: {story.final_size_low:,.0f} to "
+            f"{story.final_size_high:,.0f})."
+        )
     if share := _from_groups(alert):
         figures += (
             f" {share} of its reposts came from accounts that repeatedly share together, as "

@@ -15,7 +15,17 @@ from pipeline.schema.messages import epoch_seconds
 _REWINDS = web.AppKey("rewinds", Rewinds)
 _PROGRESS = "rewind"
 # Any other route is refused, as it would answer with what came later.
-_ROUTES = ("cascades", "events", "why", "topics", "alerts", "accuracy", "status", "report")
+_ROUTES = (
+    "cascades",
+    "events",
+    "why",
+    "topics",
+    "stories",
+    "alerts",
+    "accuracy",
+    "status",
+    "report",
+)
 _FURTHEST = 5e10
 _PATIENCE_SECONDS, _TIDY_SECONDS = 1.0, 60.0
 

@@ -44,10 +44,11 @@ def whole(request: web.Request, name: str, default: int, most: int = _LARGEST) -
     return int(text)
 
 
-def _query(request: web.Request) -> Query:
+def filters(request: web.Request, **fixed: str) -> Query:
+    """Return what the request's parameters ask of the posts, apart from the `fixed` choices."""
     chosen: dict[str, Any] = {name: request.query.get(name, "") for name in ("q", "lang", "topic")}
     for name, choices in _CHOICES.items():
-        chosen[name] = choice(request, name, choices)
+        chosen[name] = fixed.get(name) or choice(request, name, choices)
     for name in ("since", "until"):
         if request.query.get(name):
             try:
@@ -71,7 +72,7 @@ def choice(request: web.Request, name: str, choices: Sequence[str]) -> str:
 @routes.get("/api/cascades.csv")
 async def _spreadsheet(request: web.Request) -> web.StreamResponse:
     state, limit = viewed(request), whole(request, "rows", _LARGEST)
-    query = msgspec.structs.replace(_query(request), limit=limit)
+    query = msgspec.structs.replace(filters(request), limit=limit)
     parts, total = await state.call(state.cascades.rank_in_parts, query)
     bodies = ("".join(map(spreadsheet.as_line, part)).encode() for part in parts if part)
     headers = {
@@ -90,7 +91,7 @@ async def _spreadsheet(request: web.Request) -> web.StreamResponse:
 
 @routes.get("/api/topics")
 async def _topics(request: web.Request) -> web.Response:
-    state, query = viewed(request), _query(request)
+    state, query = viewed(request), filters(request)
     kind = choice(request, "kind", [*topics.KINDS])
     by = choice(request, "by", ("coming", "observed", "posts"))
 
@@ -103,7 +104,7 @@ async def _topics(request: web.Request) -> web.Response:
 
 @routes.get("/api/cascades")
 async def _cascades(request: web.Request) -> web.Response:
-    state, query = viewed(request), _query(request)
+    state, query = viewed(request), filters(request)
 
     def page() -> object:
         found, total = state.cascades.rank(query)

@@ -16,7 +16,7 @@ from pipeline.dashboard.logs.spool import Spool
 from pipeline.dashboard.state import DashboardState
 from pipeline.dashboard.store.attribution import MOST_EVENTS
 from pipeline.errors import UserError
-from pipeline.infra.kafka.topics import ALERTS, OVERPERFORMANCE, PREDICTIONS
+from pipeline.infra.kafka.topics import ALERTS, OVERPERFORMANCE, PREDICTIONS, STORIES
 from pipeline.runtime.in_process import Results
 from pipeline.runtime.rule_book import RuleBook, flag_rules
 from pipeline.runtime.storage.reader import History
@@ -47,6 +47,7 @@ def as_topics(results: Results) -> dict[str, list[bytes]]:
     return {
         PREDICTIONS: [line for page in results.output.pages for line in page.lines().splitlines()],
         ALERTS: [*map(_encode, results.alerts)],
+        STORIES: [*map(_encode, results.stories)],
         OVERPERFORMANCE: [*map(_encode, Overperformance.of(results.overperformance))],
     }
 

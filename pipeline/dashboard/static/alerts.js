@@ -47,6 +47,14 @@ const post = (one) => [
     byline(one),
     moment(one.time),
     overperforming(one),
+    one.story && [
+      " · ",
+      h(
+        "a",
+        { href: `/stories/${one.story.story_id}` },
+        `in a story of ${count(one.story.posts)} posts`,
+      ),
+    ],
     // A post with no forecast has no page here to open it from.
     !one.latest &&
       one.url && [

@@ -48,6 +48,7 @@ import { backLink } from "./places.js";
 import { postCard, reposter } from "./post.js";
 import { laterCard } from "./rewind.js";
 import { get, lastPart, rewoundTo } from "./route.js";
+import { partOf } from "./story.js";
 
 const FLAGS = {
   gap: "The feed missed some events while this cascade was open.",
@@ -96,7 +97,11 @@ export async function load(redraw) {
         redraw();
       });
   }
-  const cascade = await get("cascades/", { id }, [404]);
+  const [cascade, { stories }] = await Promise.all([
+    get("cascades/", { id }, [404]),
+    id ? get("stories", { post: id }) : { stories: [] },
+  ]);
+  own.story = stories[0];
   own.polled = cascade.polled_at != null; // Such a post has no events to ask for again.
   return { id, own, cascade };
 }
@@ -155,6 +160,7 @@ export function render({ id, own, cascade }, status) {
         ),
     ),
     postCard(cascade.post),
+    partOf(own.story),
     tiles(
       tile(
         closed ? "Final size" : polled ? "Count" : "Seen",

@@ -15,10 +15,13 @@ import { arrive, leave } from "./places.js";
 import * as ranking from "./ranking.js";
 import * as rewind from "./rewind.js";
 import { get, go, parameter, rewoundTo } from "./route.js";
+import * as stories from "./stories.js";
+import * as story from "./story.js";
 import * as topics from "./topics.js";
 
 const PAGES = {
   "/": ranking,
+  "/stories": stories,
   "/topics": topics,
   "/groups": groups,
   "/alerts": alerts,
@@ -26,7 +29,7 @@ const PAGES = {
   "/pipeline": pipeline,
 };
 /** The pages of one thing, by the start of their paths. */
-const DETAILS = { cascades: cascade, groups: group, accounts: account };
+const DETAILS = { stories: story, cascades: cascade, groups: group, accounts: account };
 const SILENCE_MS = 10_000,
   RETRY_MS = 1500,
   HIDDEN_MS = 20_000;

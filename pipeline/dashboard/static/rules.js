@@ -14,6 +14,7 @@ const path = (name) => `rules/${encodeURIComponent(name)}`;
 const EXAMPLES = [
   ['text contains "acme" and final_size >= 200', "about Acme, and heading for 200"],
   ["text contains brands and top 5 a day", "the day's largest of a watchlist"],
+  ["story_final_size >= 1000 once a story", "one alert for each large story"],
   ['author in ["ann", "bo"] at once', "as soon as they post"],
   ["p_pass(1000) >= 70% to slack", "likely to pass 1,000; to one receiver"],
 ];

@@ -16,7 +16,7 @@ from pipeline.schema.posts import Post
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-VERSION = 7
+VERSION = 8
 _FIRST_SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
 CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
@@ -88,6 +88,27 @@ CREATE TABLE account_events (
   PRIMARY KEY (identity, repost, time, post)
 ) WITHOUT ROWID;
 """
+# A record, and a post's place in a story, hold from their `time` to their `until`.
+_STORIES = """
+CREATE TABLE story_records (
+  story_id TEXT, kind TEXT, time REAL, began REAL, last_event REAL, posts INTEGER, authors INTEGER,
+  observed INTEGER, final_size REAL, final_size_low REAL, final_size_high REAL, label_from TEXT,
+  merged_into TEXT, platform TEXT, revision INTEGER, until REAL, stored REAL
+);
+CREATE INDEX records_of_story ON story_records (story_id, until);
+CREATE INDEX story_records_by_end ON story_records (until);
+CREATE TABLE story_members (
+  cascade_id TEXT, story_id TEXT, time REAL, until REAL, PRIMARY KEY (cascade_id, story_id)
+) WITHOUT ROWID;
+CREATE INDEX members_of_story ON story_members (story_id);
+CREATE TABLE story_posts (
+  cascade_id TEXT PRIMARY KEY, posted REAL, text TEXT, author TEXT, searched TEXT
+);
+CREATE TABLE story_owners (
+  account INTEGER, cascade_id TEXT, posted REAL, PRIMARY KEY (cascade_id, account)
+) WITHOUT ROWID;
+CREATE INDEX story_posts_of_owner ON story_owners (account);
+"""
 _STEPS = (
     _FIRST_SCHEMA,
     _TO_SECOND_SCHEMA,
@@ -96,6 +117,7 @@ _STEPS = (
     _TOPICS,
     _JOURNAL,
     _GROUPS,
+    _STORIES,
 )
 _AT_ONCE = 5000  # Values to a statement.
 _OLDEST_SQLITE = (3, 34)  # The first to index trigrams.

@@ -101,7 +101,7 @@ class Collection:
             (own := self.by_owner[owner]).remove(member.key)
             if not own:
                 del self.by_owner[owner]
-        member.text, member.owners = "", ()
+        member.text, member.author, member.owners = "", None, ()
         self._changed_posts.add(member.key)
 
     def park(self, member: Member) -> None:

@@ -22,6 +22,7 @@ class Member(msgspec.Struct, array_like=True, gc=False):
     packed_terms: bytes
     untagged: int
     text: str
+    author: str | None
     owners: tuple[int, ...]
     """The keys under which its author may be removed."""
     platform: str | None
@@ -72,7 +73,8 @@ class StoryHead(msgspec.Struct, array_like=True, gc=False):
     recorded: float = -math.inf
     due: float = math.inf
     is_changed: bool = False
-    joined: list[str] = []
+    joined: list[tuple[int, str, float]] = []
+    """The key, the id and the time of each post that no record has told of."""
 
     def paces_at(self, time: float) -> list[float]:
         passed = max(time - self.paced_at, 0.0)
@@ -118,7 +120,7 @@ class OpenStory:
         if self.head is None:
             (only,) = self.members.values()
             self.head = StoryHead(only.posted, only.touched, paced_at=only.posted)
-            self.head.joined.append(only.cascade_id)
+            self.head.joined.append((only.key, only.cascade_id, only.posted))
         return self.head
 
 

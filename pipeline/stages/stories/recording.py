@@ -8,7 +8,7 @@ import msgspec
 from xxhash import xxh3_128_hexdigest
 
 from pipeline.schema.records import SCHEMA
-from pipeline.schema.stories import MOST_LISTED, Story
+from pipeline.schema.stories import MOST_LISTED, Story, StoryPost
 from pipeline.stages.stories.collection import Collection
 from pipeline.stages.stories.forecast import AHEAD, numbers_of
 from pipeline.stages.stories.labels import label_of, leading_post
@@ -16,7 +16,7 @@ from pipeline.stages.stories.members import PARKED, OpenStory, StoryHead
 
 _NEWS, _NEWS_WAIT, _WAIT = 0.1, 10.0, 60.0  # A change by this share is news; then seconds.
 _QUIET_WAIT = 1800.0
-_MOST_JOINED = 200
+_MOST_JOINED = 150
 
 
 class Recorder:
@@ -100,7 +100,7 @@ class Recorder:
             label_from=lead.cascade_id if lead else None,
             authors=head.authors,
             cascade_ids=[name for _, _, name in heapq.nsmallest(MOST_LISTED, ranked)],
-            joined=joined,
+            joined=[_joining(story, *one) for one in joined],
             platform=next(iter(members)).platform,
         )
         record.id = xxh3_128_hexdigest(msgspec.msgpack.encode(record))
@@ -119,3 +119,10 @@ class Recorder:
     def _set_timer(self, story: OpenStory, head: StoryHead, due: float) -> None:
         head.due = due
         heapq.heappush(self._timers, (due, story.number))
+
+
+def _joining(story: OpenStory, key: int, cascade_id: str, posted: float) -> StoryPost:
+    member = story.members.get(key)
+    return StoryPost(
+        cascade_id, posted, *((label_of(member), member.author) if member else ("", None))
+    )

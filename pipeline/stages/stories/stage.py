@@ -200,10 +200,11 @@ class StoryStage:
         number = home.number if home else xxh3_64_intdigest(_KEY_AND_TIME.pack(key, time))
         if home:
             self._grow(home, [1.0, 1.0], posted, now)
-            home.headed().joined.append(name)
+            home.headed().joined.append((key, name, posted))
             home.headed().by_tag += by_tag
-        said = pack_terms(terms), untagged, text[: labels.KEPT], tuple(sorted(owners(post)))
-        story = held.add(member := Member(key, name, number, posted, *said, platform, size))
+        said = pack_terms(terms), untagged, text[: labels.KEPT]
+        by = post.author, tuple(sorted(owners(post))), platform
+        story = held.add(member := Member(key, name, number, posted, *said, *by, size))
         held.touch(member, now)
         if story.head and story.posts >= story.head.next_search:
             story = self._gather(story)

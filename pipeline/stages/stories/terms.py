@@ -18,11 +18,11 @@ from pipeline.schema.shared_links import plain_link, shared_links
 
 WORD, TAG, LINK, PIECE = range(4)
 """A `PIECE` is two or three characters of a script without spaces."""
-_WEIGHTS = (1.0, 0.92, 3.0, 0.6)
-_RAREST = (3.9e-4, 3.9e-4, 3.9e-4, 1e-3)  # The least share of posts that a term is taken to be in.
-_WORDS_A_POST = 15.0  # This turns a word's frequency into a share of posts, and errs high.
+_WEIGHTS = (1.0, 0.9, 3.0, 0.6)
+_RAREST = (1.3e-4, 1.3e-4, 1.3e-4, 1e-3)  # The least share of posts that a term is taken to be in.
+_WORDS_A_POST = 9.7  # This turns a word's frequency into a share of posts, and errs high.
 # A frequency is 10 ** -(level / 10). Words below the first level are too common to be terms.
-_COMMON, _VERY_COMMON, _RARE = 34, 26, 45
+_COMMON, _VERY_COMMON, _RARE = 33, 26, 45
 _STEM = 6
 _MOST_TERMS = 80
 
