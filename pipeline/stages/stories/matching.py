@@ -6,7 +6,7 @@ hashtag that turns up everywhere soon counts for nothing, while a story's own wo
 however large it grows. Each word or hashtag of a post also costs a little, shared or not.
 
 One word alone joins nothing, and nor do hashtags alone, until a story has made one its own by
-having many of its uses. Even then, only a third of its posts may come in by hashtags alone.
+having many of its uses. Even then, only a fifth of its posts may come in by hashtags alone.
 
 The constants were searched on half of the labelled stories; see `benchmarks.stories`.
 """

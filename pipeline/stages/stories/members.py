@@ -106,7 +106,7 @@ class OpenStory:
         return self.sizes[0] + (self.head.left_events if self.head else 0)
 
     def has_room_by_tag(self, posts: int) -> bool:
-        return self.head is not None and 3 * (self.head.by_tag + posts) <= self.posts + posts
+        return self.head is not None and 5 * (self.head.by_tag + posts) <= self.posts + posts
 
     def add_sizes(self, member: Member, sign: int) -> None:
         sums, (size, low, middle, high) = self.sizes, member.sizes
