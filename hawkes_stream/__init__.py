@@ -6,7 +6,16 @@
 The names below are public. They run the same code as the `hawkes` command.
 """
 
-from hawkes_stream._api import Forecaster, backtest, forecast, load_model, read, stories, train
+from hawkes_stream._api import (
+    Forecaster,
+    backtest,
+    forecast,
+    groups,
+    load_model,
+    read,
+    stories,
+    train,
+)
 from hawkes_stream._errors import Error, InputError, ModelError, SettingError
 from hawkes_stream._results import Backtest, Model
 
@@ -20,6 +29,7 @@ __all__ = [
     "SettingError",
     "backtest",
     "forecast",
+    "groups",
     "load_model",
     "read",
     "stories",

@@ -23,6 +23,8 @@ from pipeline.forecasting.models import model as models
 from pipeline.forecasting.models import model_file
 from pipeline.jobs import evaluate, exports, replay
 from pipeline.jobs import train as training
+from pipeline.jobs.group_tables import groups_table, pairs_table
+from pipeline.jobs.groups import groups_of
 from pipeline.jobs.own_features import reading_for
 from pipeline.jobs.stories import stories_of
 from pipeline.runtime.in_process import LaterStages, Results
@@ -122,6 +124,22 @@ def stories(
     for name in ("platform", "label_from"):  # A column of only None would have no type.
         table = table.set_column(table.column_names.index(name), name, table[name].cast("string"))
     return like(events, table)
+
+
+def groups(
+    events: Path | Table, *, pairs: bool = False, columns: Columns = None, **settings: Any
+) -> Table:
+    """Return a row for each group of accounts, as `hawkes groups` does, largest first.
+
+    Two accounts are linked if they shared `min_posts` posts or links within `window` of each other,
+    and a group is a set that links connect. With `pairs`, there is a row for each link instead.
+    """
+    chosen, reading, _ = _prepare(None, columns, settings, False)
+    with opened(events, reading) as log:
+        found = groups_of(log, chosen, with_pairs=pairs)
+    for note in found.notes:
+        warnings.warn(note, stacklevel=2)
+    return like(events, pairs_table(found.groups) if pairs else groups_table(found.groups))
 
 
 def train(

@@ -54,6 +54,25 @@ def stories(
     run_stories(settings, files, reading, complete, one_of("--learn", learn, "on", "off") == "on")
 
 
+@with_settings("window", "min_posts")
+@with_reading
+def groups(
+    settings: Settings,
+    reading: ReadOptions,
+    files: Files,
+    pairs: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE", help="Write the linked pairs as .csv, or as .graphml for Gephi."
+        ),
+    ] = None,
+) -> None:
+    """Find accounts that repeatedly share together: JSON Lines when piped, else a table."""
+    from pipeline.cli.printing.groups import run_groups
+
+    run_groups(settings, files, reading, pairs or [])
+
+
 def _fit_request(
     file: Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)],
     observe: Annotated[
@@ -196,4 +215,4 @@ def influence(
     )
 
 
-COMMANDS = (inspect, replay, stories, fit, plot, influence, simulate)
+COMMANDS = (inspect, replay, stories, groups, fit, plot, influence, simulate)

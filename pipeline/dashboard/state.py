@@ -29,7 +29,15 @@ from pipeline.dashboard.store.stories import StoryStore
 from pipeline.dashboard.store.throughput import Throughput
 from pipeline.errors import UserError
 from pipeline.infra.kafka.subscription import Marks, Reader, Subscription
-from pipeline.infra.kafka.topics import ALERTS, DEAD_LETTERS, OVERPERFORMANCE, PREDICTIONS, STORIES
+from pipeline.infra.kafka.topics import (
+    ALERTS,
+    DEAD_LETTERS,
+    FORECASTS,
+    GROUPS,
+    OVERPERFORMANCE,
+    PREDICTIONS,
+    STORIES,
+)
 from pipeline.infra.redis.failures import cause
 from pipeline.infra.tasks import first_of
 from pipeline.runtime.rule_book import FollowedRules, RuleBook
@@ -54,8 +62,8 @@ class DashboardState:
         self._database = database = HistoryDatabase(file)
         self.cascades = CascadeStore(database, keep_text=settings.keep_text)
         self.alerts = AlertStore(database, settings.keep_text)
-        self.groups = GroupStore(database, settings.keep_text)
-        self.accounts = AccountStore(database, settings.keep_text)
+        self.groups = GroupStore(database, settings.keep_text and settings.groups)
+        self.accounts = AccountStore(database, settings.keep_text and settings.groups)
         self.stories = StoryStore(database, settings.keep_text)
         self.dead_letters = DeadLetterStore(database)
         self.throughput = Throughput()
@@ -76,6 +84,12 @@ class DashboardState:
         }
         readers[PREDICTIONS] = _both(readers[PREDICTIONS], journal.add_predictions, journal.clear)
         readers[OVERPERFORMANCE] = _both(readers[OVERPERFORMANCE], journal.add_overperformance)
+        groups, accounts = self.groups, self.accounts
+        own = (groups.add_shares, groups.clear_shares)
+        readers[OVERPERFORMANCE] = _both(readers[OVERPERFORMANCE], *own)
+        if settings.groups and settings.keep_text:
+            readers[GROUPS] = Reader(groups.add, groups.clear, optional=True)
+            readers[FORECASTS] = Reader(accounts.add_messages, accounts.clear, optional=True)
         self.readers = readers
         """What is done with each topic's messages, whether they come from Kafka or from a log."""
         self.on_erase: list[Callable[[list[str]], None]] = []

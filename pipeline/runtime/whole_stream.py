@@ -19,7 +19,7 @@ from pipeline.schema.accounts import Removals
 from pipeline.schema.activity import Activity
 from pipeline.schema.forecasts import NO_FORECASTS, Forecasts
 from pipeline.schema.groups import Group
-from pipeline.schema.records import Alert
+from pipeline.schema.records import Alert, Overperformance
 from pipeline.schema.stories import Story
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.alerts import stage as alerts
@@ -42,6 +42,13 @@ class StreamRecords:
     """For each forecast of a post whose author is known: the cascade, the time and the value."""
     stories: list[Story] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
+    group_shares: dict[str, float] = field(default_factory=dict)
+    """Each cascade's `group_share` as of its latest forecast, if that has changed."""
+
+    def for_dashboard(self, as_of: float = 0.0) -> list[Overperformance]:
+        """Return the private messages that carry the values which no public record has."""
+        shares = Overperformance.of_shares(self.group_shares, as_of)
+        return [*Overperformance.of(self.overperformance, as_of), *shares]
 
 
 class WholeStream:
@@ -67,16 +74,18 @@ class WholeStream:
         # A stage that is switched off forgets what it held, as that has words and names.
         off = stories.TABLES * (self.stories is None) + groups.TABLES * (self.groups is None)
         self._dropped: dict[str, Fields] = {n: dict.fromkeys(stored.get(n, ())) for n in off}
+        self._has_names = bool(self.groups and not self.groups.is_empty)
         self._unmarked: dict[int, list[Alert]] = {}
         """The alerts that still lack their `group_share`, by the number of their log."""
 
     def add_activity(self, source: int, activity: Activity) -> None:
         if self.stories or self.groups:
             self.order.add(source, activity)
+        self._has_names |= bool(self.groups and activity.rows["account"].any())
 
     def arrive(self, source: int, forecasts: Forecasts) -> list[tuple[int, Alert]]:
         """Return the alerts of rules about one post, with their rows. `release` completes them."""
-        raised, waiting = self.alerts.arrive(forecasts, keep_posts=self.stories is not None)
+        raised, waiting = self.alerts.arrive(forecasts, self.stories is not None, self._has_names)
         self.order.add(source, waiting)
         log = self.order.progress.sources[source].log
         self._unmarked.setdefault(log, []).extend(alert for _, alert in raised)
@@ -150,9 +159,11 @@ class WholeStream:
         if notes.arrivals:
             rows = np.array([row for _, row, _ in notes.arrivals])
             arrivals = without_forecast(activity.select(rows), self._config)
-        if self.groups and len(forecasts) and rules.tests_groups:
+        if self.groups and len(forecasts) and (rules.tests_groups or not self.groups.is_empty):
             shares = self._shares(forecasts.keys, forecasts.times)
-            forecasts = forecasts.with_columns({"group_share": shares})
+            self._records.group_shares |= self.groups.changed_shares(forecasts, shares)
+            if rules.tests_groups:
+                forecasts = forecasts.with_columns({"group_share": shares})
         judged = self.alerts.judge_in_order(forecasts, notes, arrivals)
         self._mark(judged.alerts)
         self._records.alerts += judged.alerts

@@ -3,7 +3,7 @@
 Their JSON, their columns in CSV and Parquet, and their tables in the docs all follow from here.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Literal, Self
 
 import msgspec
@@ -169,6 +169,8 @@ class Overperformance(msgspec.Struct):
     """This never falls. A lower one is from a frozen worker, whose values have been replaced."""
     dated: list[tuple[str, float, float]] = []
     """Every value since the last message, after its cascade's id and its forecast's time."""
+    group_shares: dict[str, float] = {}
+    """The share of each cascade's reposts that came from groups, where that has changed."""
 
     @classmethod
     def of(cls, dated: Sequence[tuple[str, float, float]], as_of: float = 0.0) -> Iterator[Self]:
@@ -176,6 +178,13 @@ class Overperformance(msgspec.Struct):
         for start in range(0, len(dated), _VALUES_TO_A_MESSAGE):
             part = list(dated[start : start + _VALUES_TO_A_MESSAGE])
             yield cls(SCHEMA, {name: value for name, _, value in part}, as_of, part)
+
+    @classmethod
+    def of_shares(cls, shares: Mapping[str, float], as_of: float = 0.0) -> Iterator[Self]:
+        """Yield the messages that carry some cascades' shares of reposts from groups."""
+        items = list(shares.items())
+        for start in range(0, len(items), _VALUES_TO_A_MESSAGE):
+            yield cls(SCHEMA, {}, as_of, [], dict(items[start : start + _VALUES_TO_A_MESSAGE]))
 
 
 def declared(record: type[msgspec.Struct]) -> dict[str, msgspec.inspect.Metadata]:

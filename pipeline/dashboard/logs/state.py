@@ -16,13 +16,20 @@ from pipeline.dashboard.logs.spool import Spool
 from pipeline.dashboard.state import DashboardState
 from pipeline.dashboard.store.attribution import MOST_EVENTS
 from pipeline.errors import UserError
-from pipeline.infra.kafka.topics import ALERTS, OVERPERFORMANCE, PREDICTIONS, STORIES
+from pipeline.infra.kafka.topics import (
+    ALERTS,
+    FORECASTS,
+    GROUPS,
+    OVERPERFORMANCE,
+    PREDICTIONS,
+    STORIES,
+)
 from pipeline.runtime.in_process import Results
 from pipeline.runtime.rule_book import RuleBook, flag_rules
 from pipeline.runtime.storage.reader import History
 from pipeline.runtime.storage.rules import StoredRules
 from pipeline.schema.between_stages import VERSION, Origin, StageMessage
-from pipeline.schema.records import Overperformance, Prediction
+from pipeline.schema.records import Prediction
 from pipeline.settings.declared import Settings
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.results import Output
@@ -48,7 +55,12 @@ def as_topics(results: Results) -> dict[str, list[bytes]]:
         PREDICTIONS: [line for page in results.output.pages for line in page.lines().splitlines()],
         ALERTS: [*map(_encode, results.alerts)],
         STORIES: [*map(_encode, results.stories)],
-        OVERPERFORMANCE: [*map(_encode, Overperformance.of(results.overperformance))],
+        OVERPERFORMANCE: [*map(_encode, results.whole_stream.for_dashboard())],
+        GROUPS: [*map(_encode, results.groups)],
+        FORECASTS: [
+            msgspec.msgpack.encode(StageMessage(VERSION, activity=page.pack()))
+            for page in results.output.activity
+        ],
     }
 
 
@@ -73,7 +85,7 @@ class LogState(DashboardState):
             await asyncio.to_thread(self._events.add, events)
         while (topics := await asyncio.to_thread(self._next_topics)) is not None:
             for topic, messages in topics.items():
-                for start in range(0, len(messages), _AT_ONCE):
+                for start in range(0, len(messages) * (topic in self.readers), _AT_ONCE):
                     add = partial(self.readers[topic].add, messages[start : start + _AT_ONCE])
                     await self.call(self._write, add)
                     if self._failure:

@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
+import msgspec
 import numpy as np
 
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.rules.words import account
 from pipeline.schema.accounts import Removals, account_key, merged, times_of
-from pipeline.schema.activity import POLL, REPOST, Activity
+from pipeline.schema.activity import POLL, REPOST, Activity, PackedActivity
+from pipeline.schema.between_stages import VERSION
 
 _COUNT, _SWEPT = "account events", "accounts swept"
 _SLICES = 256
@@ -16,6 +19,16 @@ _SLICES = 256
 MOST_LISTED = 10_000
 _JOINED = "FROM account_events JOIN account_posts ON key = post WHERE identity = ?"
 _LAST_LETTER = "\U0010ffff"
+
+
+class _Message(msgspec.Struct):
+    """The fields of a `StageMessage` that are read here. Its forecasts are passed over."""
+
+    version: int
+    activity: PackedActivity | None = None
+
+
+_MESSAGE = msgspec.msgpack.Decoder(_Message)
 
 
 class AccountStore:
@@ -31,6 +44,18 @@ class AccountStore:
         self._database, self._keep_text, self._capacity = database, keep_text, capacity
         if not keep_text:
             self.clear()
+
+    def add_messages(self, values: Sequence[bytes]) -> None:
+        """Store the activity in messages between stages. One that comes twice does no harm."""
+        pages = []
+        for value in values:
+            with suppress(msgspec.DecodeError, ValueError, TypeError):
+                message = _MESSAGE.decode(value)
+                if message.version == VERSION and message.activity is not None:
+                    page = Activity.unpack(message.activity)
+                    pages += [page] * (len(page.cascade_ids) == len(page.authors) == len(page))
+        if pages:
+            self.add(Activity.join(pages))
 
     def add(self, activity: Activity) -> None:
         rows, database = activity.rows, self._database

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
@@ -15,7 +15,19 @@ from pipeline.schema.groups import SCHEMA, Evidence, Group
 SORTS = {"latest": "last_time", "size": "size", "posts": "posts"}
 _GROUP = msgspec.json.Decoder(Group)
 _LONGEST, _NAMED, _MOST_MERGES = 2**20, 5, 100
+_TABLES = ("groups", "group_accounts", "group_posts")
 _ROWS = "group_id, status, size, posts, found_at, last_time, names FROM groups"
+_AS_OF = "group shares as of"
+
+
+class _Shares(msgspec.Struct):
+    """The fields of `Overperformance` that are read here."""
+
+    as_of: float = 0.0
+    group_shares: dict[str, float] = {}
+
+
+_SHARES = msgspec.json.Decoder(_Shares)
 
 
 class GroupStore:
@@ -37,10 +49,20 @@ class GroupStore:
                 if group.revision >= stored.get(group.group_id, 0):
                     self._save(group, time.time())
 
-    def set_shares(self, values: Mapping[str, float]) -> None:
-        """Store the share of each cascade's reposts that came from groups."""
-        rows = ((name, value, time.time()) for name, value in values.items())
-        self._database.run_many("REPLACE INTO group_shares VALUES (?, ?, ?)", rows)
+    def add_shares(self, messages: Sequence[bytes]) -> None:
+        """Store the shares of reposts from groups that are in messages of overperformance."""
+        values, as_of = dict[str, float](), self._database.load_value(_AS_OF, float, 0.0)
+        for one, _ in decoded(_SHARES, messages, _LONGEST):
+            if (as_of := max(as_of, one.as_of)) == one.as_of:
+                values |= one.group_shares
+        rows = ((name, value, time.time()) for name, value in values.items() if 0 <= value <= 1)
+        with self._database.writing():
+            self._database.run_many("REPLACE INTO group_shares VALUES (?, ?, ?)", rows)
+            self._database.save_value(_AS_OF, as_of)
+
+    def clear_shares(self) -> None:
+        self._database.run("DELETE FROM group_shares")
+        self._database.save_value(_AS_OF, 0.0)
 
     def share_of(self, cascade_id: str) -> float | None:
         rows = self._database.select_in("SELECT value FROM group_shares WHERE id IN", [cascade_id])
@@ -57,11 +79,13 @@ class GroupStore:
     def expire(self, before: float) -> None:
         old = self._database.run("SELECT group_id FROM groups WHERE stored < ?", (before,))
         self._delete([group_id for (group_id,) in old])
-        self._database.run("DELETE FROM group_shares WHERE stored < ?", (before,))
+        unclaimed = "stored < ? AND id NOT IN (SELECT id FROM cascades)"
+        self._database.run(f"DELETE FROM group_shares WHERE {unclaimed}", (before,))
 
     def clear(self) -> None:
         with self._database.writing():
-            self.expire(math.inf)
+            for table in _TABLES:
+                self._database.run(f"DELETE FROM {table}")
 
     def page(self, sort: str, limit: int, offset: int) -> tuple[list[dict[str, Any]], int]:
         """Return one page of the active groups in brief, and how many there are."""
@@ -119,7 +143,7 @@ class GroupStore:
             self._database.run_many(f"REPLACE INTO {table} VALUES (?, ?)", rows)
 
     def _delete(self, ids: list[str]) -> None:
-        for table in ("groups", "group_accounts", "group_posts"):
+        for table in _TABLES:
             self._database.select_in(f"DELETE FROM {table} WHERE group_id IN", ids)
 
     def _screened(self, group: Group) -> Group:

@@ -20,7 +20,6 @@ from pipeline.runtime.worker.processor import Nudge, Outcome
 from pipeline.runtime.worker.sequencing import read_message
 from pipeline.runtime.worker.services import Services
 from pipeline.schema.between_stages import VERSION, Origin, StageMessage
-from pipeline.schema.records import Overperformance
 from pipeline.stages.stored import Changes, State, read_versioned
 
 log = logging.getLogger(__name__)
@@ -64,7 +63,7 @@ class AlertsProcessor:
             outcome.post(STORIES, story.story_id.encode(), _encode(story))
         for group in records.groups:
             outcome.post(GROUPS, group.group_id.encode(), _encode(group))
-        for message in Overperformance.of(records.overperformance, self._header.as_of):
+        for message in records.for_dashboard(self._header.as_of):
             outcome.post(OVERPERFORMANCE, b"", _encode(message))
         self._note_stalls()
 

@@ -92,10 +92,11 @@ class AlertStage:
         return [alert for _, alert in _alerts(posts, found)]
 
     def arrive(
-        self, forecasts: Forecasts, keep_posts: bool = False
+        self, forecasts: Forecasts, keep_posts: bool = False, keep_all: bool = False
     ) -> tuple[list[tuple[int, Alert]], Forecasts]:
         """Judge the rules about one post. Return each alert with its row, and the rows that
-        `judge_in_order` needs. With `keep_posts`, those also serve the stories stage."""
+        `judge_in_order` needs. With `keep_posts`, those also serve the stories stage, and with
+        `keep_all`, no row is left out."""
         single, comparing = self.rules.single, self.rules.comparing
         forecasts = _with_chances(forecasts, single.sizes)
         met = single.met(forecasts.columns, single.note(forecasts.posts, forecasts.platforms()))
@@ -109,7 +110,7 @@ class AlertStage:
             )
         names = _FOR_STORIES if keep_posts else _FOR_USUAL_SIZES
         posts = forecasts.posts if keep_posts else [None] * len(waiting)
-        wanted = forecasts.final | ~np.isnan(authors)
+        wanted = forecasts.final | ~np.isnan(authors) | keep_all
         if keep_posts:
             wanted |= np.fromiter(map(bool, posts), bool, len(posts))
         numbers = np.column_stack([waiting.columns[name] for name in names])

@@ -14,6 +14,7 @@ from xxhash import xxh3_64_hexdigest
 
 from hawkes_core.internal import Floats
 from pipeline.schema.activity import REPOST, ROW, Activity
+from pipeline.schema.forecasts import Forecasts
 from pipeline.schema.groups import SCHEMA, Group
 from pipeline.schema.strings import Spans
 from pipeline.stages.groups import steps
@@ -55,7 +56,7 @@ class GroupStage:
         stored: Mapping[str, Mapping[str, bytes]],
         most_shares: int = MOST_SHARES,
     ) -> None:
-        self._window, self._min_posts, self._most = float(window), min_posts, most_shares
+        self._window, self._min_posts, self.most_shares = float(window), min_posts, most_shares
         self.publishes = True
         """If this is unset, no records fall due, and `groups` gives the result."""
         log, recent, labels, members = (stored.get(name, {}) for name in TABLES)
@@ -65,29 +66,32 @@ class GroupStage:
         self._first, self._passed = summary.first, summary.passed
         self._stored, self._recent = StoredLog(log, self._first), RecentNames(recent)
         self._labels, self._membership = StoredTable(str, labels), Membership(members)
+        self._told = StoredTable(float, members, "s")
         self._log = ShareLog(window, min_posts)
         self._index(*self._stored.read(log, summary.count))
         if (summary.window, summary.min_posts) != (window, min_posts):
             self._regroup(self._membership.groups, changed=True)
 
     @property
+    def is_empty(self) -> bool:
+        return self._log.end == 1
+
+    @property
     def crowded(self) -> int:
         """The number of shares that had more in their window than they were compared with."""
         return int(self._log.head["crowded"])
-
-    @property
-    def forgotten(self) -> int:
-        """The number of shares that have left the log."""
-        return self._first
 
     def take(self, activity: Activity) -> list[Group]:
         """Take the next activity, and return the records that fell due before or during it."""
         (entries, shares), records, start = shares_in(activity), [], 0
         while start < len(entries):
-            if self._log.end > self._most:
+            if self._log.end > self.most_shares:
                 records += self._due(float(entries["time"][start]))
                 self._forget_oldest()
-            log, part = self._log, slice(start, start + max(1, self._most + 1 - self._log.end))
+            log, part = (
+                self._log,
+                slice(start, start + max(1, self.most_shares + 1 - self._log.end)),
+            )
             self._recent.add(self._first + log.end - 1, shares.select(part))
             log.head["named_from"] = (self._recent.first or 0) - self._first + 1
             log.append(entries[part])
@@ -149,6 +153,23 @@ class GroupStage:
                 counts[:, i] += own.sum(), (joined[own] <= known_by[i]).sum()
         return np.where(counts[0] > 0, counts[1] / np.maximum(counts[0], 1), np.nan)
 
+    def changed_shares(self, forecasts: Forecasts, shares: Floats) -> dict[str, float]:
+        """Return by cascade those of these forecasts' `shares` that differ from the last given.
+
+        A cascade starts at 0, so nothing is said of the many that no group has touched.
+        """
+        found, told, final = {}, self._told, forecasts.final
+        keys = set(forecasts.keys[shares > 0].tolist())
+        if told.packed:
+            keys.update(key for key in set(forecasts.keys.tolist()) if str(key) in told.packed)
+        for row in np.flatnonzero(np.isin(forecasts.keys, list(keys))).tolist() if keys else ():
+            name, share = str(forecasts.keys[row]), float(shares[row])
+            if share >= 0 and share != (told.get(name) or 0.0):
+                found[forecasts.cascade_ids[row].decode()] = told.put(name, share)
+            if final[row] or share == 0:
+                told.drop(name)
+        return found
+
     def erase(self, cascade_keys: Iterable[int]) -> list[Group]:
         """Take deleted posts out of all evidence, and return the groups that this changes."""
         keys = np.unique(np.fromiter(cascade_keys, np.int64))
@@ -183,7 +204,7 @@ class GroupStage:
 
     def changes(self) -> dict[str, Fields]:
         """Return the fields of each of TABLES that have changed since the last call."""
-        members, count = self._membership.changes(), self._log.end - 1
+        members, count = self._membership.changes() | self._told.changes(), self._log.end - 1
         summary = _Summary(
             _VERSION, self._window, self._min_posts, self._first, count, self._passed
         )
@@ -332,7 +353,7 @@ class GroupStage:
         return found
 
     def _forget_oldest(self) -> None:
-        self._start_at(max(1, self._most // 4 // BLOCK) * BLOCK)
+        self._start_at(max(1, self.most_shares // 4 // BLOCK) * BLOCK)
         self._regroup(self._membership.groups)
 
     def _start_at(self, dropped: int) -> None:

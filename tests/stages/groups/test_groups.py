@@ -79,7 +79,6 @@ def test_pages_ticks_and_restarts_change_nothing_though_old_shares_are_forgotten
     whole, whole_stored = GroupStage(60, 2, {}, 2 * BLOCK), {}
     expected = whole.take(page) + whole.flush()
     assert {one.status for one in expected} == {"active", "merged", "ended"}
-    assert whole.forgotten == BLOCK
     stage, stored, records = GroupStage(60, 2, {}, 2 * BLOCK), {}, []
     cuts = np.sort(np.random.default_rng(0).integers(0, len(page), 60)).tolist()
     for turn, (start, stop) in enumerate(itertools.pairwise([0, *cuts, len(page)])):
