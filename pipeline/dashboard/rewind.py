@@ -13,10 +13,11 @@ import msgspec
 
 from pipeline.connectors.files.report import spell_time
 from pipeline.dashboard.state import DashboardState
+from pipeline.dashboard.store.events import Count
 from pipeline.dashboard.store.journal import as_messages
 from pipeline.errors import UserError
 from pipeline.runtime.storage.reader import History
-from pipeline.schema.records import SCHEMA, Overperformance, Prediction
+from pipeline.schema.records import Overperformance, Prediction, Ratio
 
 _KEPT, _MOST_IN_USE, _IDLE_SECONDS = 3, 8, 600.0
 _ALERTS_AT_ONCE = 5000
@@ -30,7 +31,8 @@ class _Part(NamedTuple):
     """Some of what was known by a moment, as the stores take it."""
 
     predictions: list[bytes]
-    overperformance: dict[str, float]
+    overperformance: list[Ratio]
+    counts: dict[str, Count]
     alerts: list[bytes]
     deleted: list[str]
     entries_read: int
@@ -82,19 +84,26 @@ class RewoundState(DashboardState):
         entries, entries_read = present.journal.read(self._entries_read, moment)
         ids = list({entry.cascade_id for entry in entries})
         predictions = as_messages(entries, present.cascades.posts(ids))
-        ratios = {one.cascade_id: one.value for one in entries if isinstance(one.value, float)}
+        ratios = [
+            (one.cascade_id, one.time, one.value, one.known)
+            for one in entries
+            if isinstance(one.value, float)
+        ]
+        counts = present.cascades.events.counts_at(ids, moment)
         alerts, alerts_read = present.alerts.after(self._alerts_read, _ALERTS_AT_ONCE)
         known = [msgspec.json.encode(alert) for alert in alerts if alert.time <= moment]
         deleted, self._erased[:] = [*self._erased, *present.cascades.deleted(ids)], []
         left = present.journal.count(entries_read, moment), present.alerts.count - alerts_read
-        return _Part(predictions, ratios, known, deleted, entries_read, alerts_read, *left)
+        return _Part(predictions, ratios, counts, known, deleted, entries_read, alerts_read, *left)
 
     def _take(self, part: _Part) -> None:
         if part.predictions:
             self.cascades.add(part.predictions)
+        if part.counts:
+            self.cascades.set_counts(part.counts)
         if part.overperformance:
-            message = Overperformance(SCHEMA, part.overperformance)
-            self.cascades.add_overperformance([msgspec.json.encode(message)])
+            messages = Overperformance.of(part.overperformance)
+            self.cascades.add_overperformance([*map(msgspec.json.encode, messages)])
         if part.alerts:
             self.alerts.add(part.alerts)
         if part.deleted:

@@ -19,7 +19,7 @@ from pipeline.connectors.status import PipelineStatus, outage, read_status
 from pipeline.dashboard.rule_records import RuleRecords
 from pipeline.dashboard.store.accounts import AccountStore
 from pipeline.dashboard.store.alerts import AlertStore
-from pipeline.dashboard.store.attribution import MOST_EVENTS, describe_events
+from pipeline.dashboard.store.attribution import describe_events
 from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.dead_letters import DeadLetterStore
@@ -31,6 +31,7 @@ from pipeline.errors import UserError
 from pipeline.infra.kafka.subscription import Marks, Reader, Subscription
 from pipeline.infra.kafka.topics import (
     ALERTS,
+    COUNTED,
     DEAD_LETTERS,
     FORECASTS,
     GROUPS,
@@ -44,6 +45,7 @@ from pipeline.runtime.rule_book import FollowedRules, RuleBook
 from pipeline.runtime.storage.reader import History, StateReader
 from pipeline.runtime.storage.rules import RuleTables
 from pipeline.schema.accounts import Removals
+from pipeline.schema.counted import MOST_EVENTS
 from pipeline.schema.records import Prediction
 from pipeline.settings.declared import Settings
 
@@ -78,6 +80,7 @@ class DashboardState:
             ALERTS: Reader(self.alerts.add, self.alerts.clear),
             STORIES: Reader(self.stories.add, self.stories.clear, optional=True),
             DEAD_LETTERS: Reader(self.dead_letters.add, self.dead_letters.clear, timed=True),
+            COUNTED: Reader(cascades.add_counted, cascades.events.clear, optional=True),
             OVERPERFORMANCE: Reader(
                 cascades.add_overperformance, cascades.clear_overperformance, optional=True
             ),
@@ -176,6 +179,7 @@ class DashboardState:
 
     def _remove(self, removals: Removals, score: float) -> None:
         self._database.note_removed(removals := self.accounts.remove(removals))
+        self.cascades.events.remove_accounts(removals)
         self.groups.remove(removals)
         stores = (self.cascades, self.alerts, self.stories)
         ids = list({name for store in stores for name in store.of_removed(removals)})
@@ -232,7 +236,13 @@ class DashboardState:
         }
 
     def history(self, record: Prediction) -> History | None:
-        """Return a cascade's events, if they are kept. It blocks, and may raise UserError."""
+        """Return a cascade's events, if they are kept. It blocks, and may raise UserError.
+
+        Redis has those of an open cascade that began before the dashboard was told of events.
+        """
+        stored = self._thread.submit(self.cascades.events.history, record).result()
+        if stored or record.kind == "final" or self.redis_state == "unused":
+            return stored
         if self.redis_state == "away":
             raise UserError(self.redis_problem)
         rebuilt = "original-rebuilt" in record.flags
@@ -242,7 +252,7 @@ class DashboardState:
             raise UserError(_problem(error)) from None
 
     async def describe_events(self, record: Prediction) -> dict[str, Any] | None:
-        """Describe a cascade's events, if Redis holds them. Raise UserError if Redis is away."""
+        """Describe a cascade's events, if they are kept. This may raise UserError."""
         now = await self.call(self.cascades.now) or record.time
 
         def work() -> dict[str, Any] | None:

@@ -10,7 +10,7 @@ from pipeline.runtime.watermarks import MergeProgress
 from pipeline.runtime.whole_stream import StreamRecords, WholeStream
 from pipeline.schema.forecasts import NO_FORECASTS, Forecasts
 from pipeline.schema.groups import Group
-from pipeline.schema.records import Alert, Prediction
+from pipeline.schema.records import Alert, Prediction, Ratio
 from pipeline.schema.stories import Story
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.results import Output
@@ -46,7 +46,7 @@ class Results(NamedTuple):
     whole_stream: StreamRecords
 
     @property
-    def overperformance(self) -> Sequence[tuple[str, float, float]]:
+    def overperformance(self) -> Sequence[Ratio]:
         return self.whole_stream.overperformance
 
     @property

@@ -19,7 +19,7 @@ from pipeline.schema.accounts import Removals
 from pipeline.schema.activity import Activity
 from pipeline.schema.forecasts import NO_FORECASTS, Forecasts
 from pipeline.schema.groups import Group
-from pipeline.schema.records import Alert, Overperformance
+from pipeline.schema.records import Alert, Overperformance, Ratio
 from pipeline.schema.stories import Story
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.alerts import stage as alerts
@@ -38,7 +38,7 @@ class StreamRecords:
     """What these stages give, beside the alerts that a forecast raises as it arrives."""
 
     alerts: list[Alert] = field(default_factory=list)
-    overperformance: list[tuple[str, float, float]] = field(default_factory=list)
+    overperformance: list[Ratio] = field(default_factory=list)
     """For each forecast of a post whose author is known: the cascade, the time and the value."""
     stories: list[Story] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)

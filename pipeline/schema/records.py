@@ -159,6 +159,11 @@ class Alert(Prediction, gc=False, kw_only=True):
     ] = None
 
 
+Ratio = tuple[str, float, float, int]
+"""A cascade's id, the time of a forecast, its overperformance, and how many of its author's other
+posts that rests on."""
+
+
 class Overperformance(msgspec.Struct):
     """A private message from the alerts stage: how far posts exceed their authors' usual size."""
 
@@ -167,17 +172,17 @@ class Overperformance(msgspec.Struct):
     """Each cascade's value as of its latest forecast."""
     as_of: float = 0.0
     """This never falls. A lower one is from a frozen worker, whose values have been replaced."""
-    dated: list[tuple[str, float, float]] = []
-    """Every value since the last message, after its cascade's id and its forecast's time."""
+    dated: list[Ratio] = []
+    """Every value since the last message."""
     group_shares: dict[str, float] = {}
     """The share of each cascade's reposts that came from groups, where that has changed."""
 
     @classmethod
-    def of(cls, dated: Sequence[tuple[str, float, float]], as_of: float = 0.0) -> Iterator[Self]:
+    def of(cls, dated: Sequence[Ratio], as_of: float = 0.0) -> Iterator[Self]:
         """Yield the messages that carry some values, which are in the order of their times."""
         for start in range(0, len(dated), _VALUES_TO_A_MESSAGE):
             part = list(dated[start : start + _VALUES_TO_A_MESSAGE])
-            yield cls(SCHEMA, {name: value for name, _, value in part}, as_of, part)
+            yield cls(SCHEMA, {name: value for name, _, value, _ in part}, as_of, part)
 
     @classmethod
     def of_shares(cls, shares: Mapping[str, float], as_of: float = 0.0) -> Iterator[Self]:

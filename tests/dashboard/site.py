@@ -10,8 +10,9 @@ from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
 from pipeline.dashboard.app import dashboard
+from pipeline.dashboard.logs.state import as_topics
 from pipeline.infra.kafka.producer import open_producer, send
-from pipeline.infra.kafka.topics import TOPICS, create_topics
+from pipeline.infra.kafka.topics import COUNTED, OVERPERFORMANCE, TOPICS, create_topics
 from pipeline.infra.redis.connection import connect
 from pipeline.runtime.in_process import LaterStages
 from pipeline.runtime.storage.bookmark import Bookmark
@@ -100,8 +101,11 @@ class Site(ExitStack):
 
         self.run(publish())
 
-    def work(self, events, config=SHORT):
-        """Store and publish what a worker would for these events. Gives the predictions."""
+    def work(self, events, config=SHORT, internal=False):
+        """Store and publish what a worker would for these events. Gives the predictions.
+
+        Without the `internal` topics, the dashboard has only Redis to tell it of events.
+        """
         engine = Engine(config, track_changes=True)
         output = engine.process(as_events(sorted(events, key=lambda one: one.time)))
         with connect(self.settings) as client:
@@ -109,7 +113,12 @@ class Site(ExitStack):
             tables = PartitionTables(client, "hawkes", 1)
             tables.commit(tables.claim()[1], 0, Bookmark(), engine.changes(), [])
         self.publish("predictions", output.predictions)
-        self.publish("alerts", LaterStages(config).take(output).alerts)
+        results = LaterStages(config).take(output)
+        self.publish("alerts", results.alerts)
+        if internal:
+            topics = as_topics(results)
+            for topic in (COUNTED, OVERPERFORMANCE):
+                self.publish(topic, topics[topic])
         return output.predictions
 
     def send(self, method, path, body=None, **headers):

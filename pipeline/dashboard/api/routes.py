@@ -142,12 +142,11 @@ async def _events(request: web.Request) -> web.Response:
     if record.polled_at is not None:
         raise refusal(web.HTTPNotFound, "this post is known by polls of its count, not by events")
     try:
-        is_kept = record.kind != "final" or state.log_name
-        found = await state.describe_events(record) if is_kept else None
+        found = await state.describe_events(record)
     except UserError as error:
         raise refusal(web.HTTPServiceUnavailable, str(error)) from None
     if found is None:
-        raise refusal(web.HTTPNotFound, "events are kept only while a cascade is open")
+        raise refusal(web.HTTPNotFound, "this cascade's events are not kept")
     return await answer(state, lambda: found)
 
 

@@ -11,13 +11,12 @@ import msgspec
 
 from pipeline.connectors.files.log import EventLog
 from pipeline.connectors.status import FeedStatus, PipelineStatus
-from pipeline.dashboard.logs.events import LogEvents
 from pipeline.dashboard.logs.spool import Spool
 from pipeline.dashboard.state import DashboardState
-from pipeline.dashboard.store.attribution import MOST_EVENTS
 from pipeline.errors import UserError
 from pipeline.infra.kafka.topics import (
     ALERTS,
+    COUNTED,
     FORECASTS,
     GROUPS,
     OVERPERFORMANCE,
@@ -26,10 +25,8 @@ from pipeline.infra.kafka.topics import (
 )
 from pipeline.runtime.in_process import Results
 from pipeline.runtime.rule_book import RuleBook, flag_rules
-from pipeline.runtime.storage.reader import History
 from pipeline.runtime.storage.rules import StoredRules
 from pipeline.schema.between_stages import VERSION, Origin, StageMessage
-from pipeline.schema.records import Prediction
 from pipeline.settings.declared import Settings
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.results import Output
@@ -52,6 +49,7 @@ class Replay(NamedTuple):
 def as_topics(results: Results) -> dict[str, list[bytes]]:
     """Return the messages that workers would have published for these results, by topic."""
     return {
+        COUNTED: [message for one in results.output.counted for message in one.messages()],
         PREDICTIONS: [line for page in results.output.pages for line in page.lines().splitlines()],
         ALERTS: [*map(_encode, results.alerts)],
         STORIES: [*map(_encode, results.stories)],
@@ -71,7 +69,7 @@ class LogState(DashboardState):
         super().__init__(replace(settings, data=""))
         self._replay, self._spool, self.account = replay, Spool(), ""
         self.log_name, self.reading = replay.name, replay.log.report.summary()
-        self._events = LogEvents(self._spool, settings.horizon)
+        replay.engine.tells_dashboard = True
         self._messages, self._sent = list[tuple[int, int]](), [0, 0]
         self.rules.book = RuleBook(flag_rules(settings), StoredRules())
         self.kafka.state, self.redis_state = "catching-up", "unused"
@@ -80,9 +78,6 @@ class LogState(DashboardState):
     async def run(self) -> None:
         """Run the whole log through the stages, and give the readers what comes out."""
         log, engine = self._replay.log, self._replay.engine
-        batches = log.batches()
-        while events := await asyncio.to_thread(next, batches, None):
-            await asyncio.to_thread(self._events.add, events)
         while (topics := await asyncio.to_thread(self._next_topics)) is not None:
             for topic, messages in topics.items():
                 for start in range(0, len(messages) * (topic in self.readers), _AT_ONCE):
@@ -124,9 +119,6 @@ class LogState(DashboardState):
         and the number to go on from."""
         places, share = self._messages[number : number + 1], number / max(len(self._messages), 1)
         return [(share, self._spool.read(*place)) for place in places], number + 1
-
-    def history(self, record: Prediction) -> History | None:
-        return self._events.history(record, MOST_EVENTS)
 
     def refresh_rules(self) -> None:
         """A log's rules are those of the settings, which do not change."""

@@ -7,7 +7,6 @@ import {
   byline,
   empty,
   heading,
-  overperforming,
   pager,
   postLink,
   ruleBadge,
@@ -46,7 +45,6 @@ const post = (one) => [
   stacked(postLink(one), [
     byline(one),
     moment(one.time),
-    overperforming(one),
     one.story && [
       " · ",
       h(

@@ -37,6 +37,7 @@ import {
   card,
   empty,
   heading,
+  overperforming,
   quiet,
   ruleBadge,
   table,
@@ -133,12 +134,8 @@ export function render({ id, own, cascade }, status) {
       ? "Loading…"
       : own.events.status === 503
         ? "The events are in Redis, which does not answer."
-        : status.at == null
-          ? "Redis does not hold this cascade's events."
-          : "Its events were dropped when it closed.",
+        : "This post's events are not kept.",
   );
-  // A forecast is published for each 10% of growth, so Redis often knows of more events.
-  const seen = closed ? cascade.observed : Math.max(cascade.observed, events?.total ?? 0);
   const first = cascade.history.find((point) => point.kind === "checkpoint");
   const marks = cascade.alerts.slice(-1).map((alert) => instant(alert.age, "alert", "hot"));
   return [
@@ -151,6 +148,7 @@ export function render({ id, own, cascade }, status) {
         cascade.alerts.map(ruleBadge),
         `Posted ${moment(cascade.time - cascade.age)}`,
         !closed && `, ${span(age)} ago`,
+        overperforming(cascade),
       ],
       cascade.url &&
         h(
@@ -164,7 +162,7 @@ export function render({ id, own, cascade }, status) {
     tiles(
       tile(
         closed ? "Final size" : polled ? "Count" : "Seen",
-        count(seen),
+        count(cascade.observed),
         polled
           ? `as polled at the age of ${span(cascade.age - (cascade.time - cascade.polled_at))}`
           : closed
@@ -183,7 +181,7 @@ export function render({ id, own, cascade }, status) {
         tile(
           "Chance to double",
           percent(cascade.p_double),
-          `to ${count(2 * cascade.observed)} or more`,
+          `from ${count(cascade.forecast_from)} to ${count(2 * cascade.forecast_from)} or more`,
         ),
     ),
     laterCard(cascade),
@@ -203,13 +201,19 @@ export function render({ id, own, cascade }, status) {
       card(
         closed ? "Size" : "Size and forecast",
         polled ? "The polled count, by the post's age." : "Events so far, by the cascade's age.",
-        fan(cascade, seen, events, age, status.horizon, marks),
+        fan(cascade, events, age, status.horizon, marks),
       ),
       card(
         "How the forecast moved",
         "The final size, as it was forecast at each age.",
         forecasts(cascade, age, marks),
       ),
+      !polled &&
+        card(
+          "Who drove it",
+          events?.drivers.length ? credit(events) : null,
+          events ? drivers(events) : instead,
+        ),
       (!closed || Boolean(events)) &&
         !polled && [
           card(
@@ -230,20 +234,8 @@ export function render({ id, own, cascade }, status) {
         "The reposts that each repost brings, as estimated at each age.",
         branching(cascade, age),
       ),
-      (!closed || Boolean(events)) && [
-        !polled &&
-          card(
-            "Who drove it",
-            events?.drivers.length ? credit(events) : null,
-            events ? drivers(events) : instead,
-          ),
-        !closed && card("Outlook", null, outlook(cascade, age, status.horizon)),
-      ],
-      card(
-        "The fit",
-        `Model: ${cascade.model}.${closed && !polled && !status.log ? " A cascade's events are dropped when it closes." : ""}`,
-        fit(cascade),
-      ),
+      !closed && card("Outlook", null, outlook(cascade, age, status.horizon)),
+      card("The fit", `Model: ${cascade.model}.`, fit(cascade)),
     ),
   ];
 }
@@ -279,10 +271,13 @@ function future(cascade, observed, age, horizon) {
   ]);
 }
 
-function fan(cascade, observed, events, age, horizon, marks) {
+function fan(cascade, events, age, horizon, marks) {
+  const { observed } = cascade;
   const seen =
     events && events.read === events.total
-      ? events.ages.map((at, i) => [at, events.counts[i]]).filter(([at]) => at < age)
+      ? events.ages
+          .map((at, i) => [at, Math.min(events.counts[i], observed)])
+          .filter(([at]) => at < age)
       : [[0, 1], ...cascade.history.map((point) => [point.age, point.observed])];
   // Nothing is known of a polled count after its last poll.
   if (cascade.polled_at != null) {
@@ -459,7 +454,14 @@ function credit({ drivers: [original], read, total, traced, via_unseen: unseen }
 const drivers = ({ drivers: [, ...reposts], traced }) =>
   table(
     [
-      ["Repost", "", (one) => (one.author ? reposter(one.author) : `#${count(one.number)}`)],
+      [
+        "Account",
+        "",
+        (one) =>
+          one.author
+            ? reposter(one.author)
+            : h("span.quiet", `Repost ${count(one.number)}, unnamed`),
+      ],
       ["At", "number", (one) => span(one.age)],
       ["Followers", "number", (one) => count(one.followers)],
       ["Led to", "number", (one) => (traced ? count : rate)(one.descendants)],

@@ -5,6 +5,8 @@ import { h } from "./dom.js";
 import { accountAddress, address, count, name, rate, visible, words } from "./format.js";
 import { choice, here } from "./route.js";
 
+const FEW_POSTS = 10; // With fewer, the stream makes up much of an author's usual size.
+
 export const card = (title, note, ...body) =>
   h("section.card", h("header", h("h2", title), note && h("p", note)), body);
 
@@ -78,8 +80,24 @@ export const byline = ({ post, platform }) => [
   post?.author != null && [accountLink(post.author), " · "],
 ];
 
-export const overperforming = ({ overperformance: ratio }) =>
-  ratio != null && ` · ${rate(ratio)}× their usual`;
+/** A forecast against the usual size, with what that size rests on. */
+export function overperforming({ overperformance: ratio, author_posts: others }) {
+  if (ratio == null) return false;
+  const blend = "mixed with the size of a typical post of this stream";
+  const [usual, meaning] =
+    others == null
+      ? ["the usual size", `the size of any other posts of this author's, ${blend}`]
+      : others === 0
+        ? ["a typical post here", "a typical post of this stream, as this author had no other"]
+        : [
+            `the usual, by ${others === 1 ? "their 1 other post" : `their ${count(others)} other posts`}${others < FEW_POSTS ? " and the stream" : ""}`,
+            `the size of this author's other posts, ${blend}`,
+          ];
+  return [
+    " · ",
+    h("span", { title: `Its forecast, divided by ${meaning}.` }, `${rate(ratio)}× ${usual}`),
+  ];
+}
 
 /** Links that set one parameter of the address. `choices` are pairs of a value and its text. */
 export function links(label, parameter, choices, chosen) {

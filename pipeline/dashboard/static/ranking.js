@@ -120,8 +120,11 @@ export const render = ({ page, alerts, query, accounts }, status) => [
           "dl.words",
           h("dt", "Rising"),
           h("dd", "The posts with most reposts expected soon. One that has gone quiet falls."),
-          h("dt", "× their usual"),
-          h("dd", "The forecast, over the usual size of that author's posts that had one."),
+          h("dt", "× the usual"),
+          h(
+            "dd",
+            "The forecast, divided by the usual size of the author's other posts. With few or none, a typical post of this stream stands in.",
+          ),
           h("dt", "Forecast"),
           h(
             "dd",

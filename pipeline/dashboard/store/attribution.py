@@ -10,7 +10,6 @@ from hawkes_core.internal import Floats
 from pipeline.runtime.storage.reader import History
 from pipeline.schema.records import Prediction
 
-MOST_EVENTS = 200_000
 _DRAWN, _STEPS, _DRIVERS = 600, 240, 6
 
 
@@ -60,9 +59,7 @@ def describe_events(
     famous = np.argsort(-np.nan_to_num(followers), kind="stable")[: _DRAWN // 10]
     drawn = np.unique(np.concatenate([np.arange(0, len(ages), stride), famous, best]))
     return {
-        "total": history.total
-        if whole or record.polled_at
-        else max(history.total, record.observed),
+        "total": history.total if whole else max(history.total, record.observed),
         "read": len(ages),
         "events": np.column_stack([ages[drawn], followers[drawn]]).tolist(),
         "ages": at.tolist(),

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -13,9 +13,11 @@ from pipeline.dashboard.store import past_forecasts
 from pipeline.dashboard.store.accuracy import AccuracyStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.decoding import checked, decoded, is_sound
+from pipeline.dashboard.store.events import Count, EventStore
 from pipeline.dashboard.store.table import CLOSED, FREE, NUMBERS, OPEN, CascadeTable
 from pipeline.dashboard.store.topics import Slots, kind_of, name_of
 from pipeline.schema.accounts import Removals, account_key, is_removed
+from pipeline.schema.counted import Counted
 from pipeline.schema.posts import Post, label_only
 from pipeline.schema.records import SCHEMA, Overperformance, Prediction
 
@@ -50,12 +52,17 @@ class Query(msgspec.Struct, frozen=True):
 
 class StoredCascade(NamedTuple):
     record: Prediction
+    """Its latest record, brought up to its present count."""
     growth: float
     """The cascade's present pace, in events a minute."""
     past: bytes
     overperformance: float | None
     coming: float
     """The number of reposts that are forecast still to come."""
+    forecast_from: int
+    """The count on which the latest forecast was made."""
+    author_posts: int | None
+    """How many other posts of its author's the overperformance rests on, if that is known."""
 
     @property
     def points(self) -> np.ndarray:
@@ -88,8 +95,9 @@ class CascadeStore:
     def __init__(
         self, database: HistoryDatabase, capacity: int = 2_000_000, keep_text: bool = True
     ) -> None:
-        self._database = database
-        self._capacity, self._keep_text, self._table = capacity, keep_text, CascadeTable(database)
+        self._database, self._capacity, self._keep_text = database, capacity, keep_text
+        self.events = EventStore(database, keep_text)
+        self._table = CascadeTable(database, self.events)
         self.records, self.skipped, self.forgotten = database.load_value(
             "board", list[int], [0, 0, 0]
         )
@@ -113,28 +121,54 @@ class CascadeStore:
             slots = table.slots(ids)
             blobs = table.blobs(list(slots.values()))
             slots |= table.open([name for name in ids if name not in slots])
+            state = table["state"]
+            # Their counts may have come first.
+            unsettled = {name for name, slot in slots.items() if state[slot] != OPEN}
+            unsettled.update(one.cascade_id for one, _ in pairs if one.polled_at is not None)
             posts = self._apply(pairs, slots, blobs)
             gone = self._database.screen(posts)
             shown = {n: label_only(post) if n in gone else post for n, (post, _) in posts.items()}
             table.describe({slots[name]: checked(post) for name, post in shown.items() if post})
             table["stored"][list(slots.values())] = time.time()
             table.save(blobs)
+            table.set_counts(self.events.counts(list(unsettled)))
             if len(table) > self._capacity:
                 self._make_room()
             self._database.save_value("board", [self.records, self.skipped, self.forgotten])
+
+    def add_counted(self, messages: Sequence[bytes]) -> None:
+        """Store messages of the topic of counted events."""
+        with self._database.writing():
+            counts: dict[str, Count] = {}
+            for message in messages:
+                try:
+                    counted = Counted.read(message)
+                except ValueError:
+                    self.skipped += 1
+                else:
+                    counts |= self.events.add(counted)
+            self._table.set_counts(counts)
+
+    def set_counts(self, counts: Mapping[str, Count]) -> None:
+        """Store counts that come without their events."""
+        with self._database.writing():
+            self.events.set_counts(counts)
+            self._table.set_counts(counts)
 
     def add_overperformance(self, messages: Sequence[bytes]) -> None:
         """Store messages of the overperformance topic, of which the later replace the earlier."""
         sound = [m for m, _ in decoded(_OVERPERFORMANCE, messages, 2**24) if m.schema == SCHEMA]
         self.skipped += len(messages) - len(sound)
         values, as_of = dict[str, float](), self._database.load_value(_AS_OF, float, 0.0)
+        others: dict[str, int] = {}
         for one in sound:
             if (as_of := max(as_of, one.as_of)) == one.as_of:
                 values |= {name: value for name, value in one.values.items() if value > 0}
+                others |= {name: min(max(posts, 0), 2**31) for name, _, _, posts in one.dated}
         with self._database.writing():
             self._database.save_value(_AS_OF, as_of)
             values |= dict.fromkeys(self._database.deleted(list(values)), 0.0)
-            self._table.set_overperformance(values)
+            self._table.set_overperformance(values, others)
 
     def _apply(
         self,
@@ -146,8 +180,8 @@ class CascadeStore:
         packed = past_forecasts.as_points([record for record, _ in pairs]).tobytes()
         size = past_forecasts.POINT.itemsize
         # A memoryview reads and writes one number several times faster than its array.
-        cells: list[Any] = [self._table[name].data for name in NUMBERS[:9]]
-        state, time, age, observed, final_size, n_star, pace, soon, heard = cells
+        cells: list[Any] = [self._table[name].data for name in (*NUMBERS[:9], "seen")]
+        state, time, age, observed, final_size, n_star, pace, soon, heard, seen = cells
         posts = {}
         for row, (record, value) in enumerate(pairs):
             slot = slots[record.cascade_id]
@@ -160,6 +194,7 @@ class CascadeStore:
             if state[slot] == FREE or (state[slot] == CLOSED and record.time > time[slot]):
                 state[slot], blobs[slot] = float(OPEN), [value, b""]
                 time[slot], observed[slot], pace[slot] = record.time - record.age, 0.0, 0.0
+                seen[slot] = 0.0
             own = blobs[slot]
             past = own[1] + packed[row * size : (row + 1) * size]
             own[1] = past if len(past) <= _LONGEST_PAST else past_forecasts.thinned(past)
@@ -177,6 +212,8 @@ class CascadeStore:
             time[slot], age[slot], observed[slot] = record.time, record.age, record.observed
             final_size[slot], n_star[slot] = record.final_size, record.n_star
             soon[slot] = min(record.size_in.values(), default=record.final_size) - record.observed
+            is_last_word = record.kind == "final" or record.polled_at is not None
+            seen[slot] = max(observed[slot], 0.0 if is_last_word else seen[slot])
             heard[slot], own[0] = self.records, value
         return posts
 
@@ -184,6 +221,7 @@ class CascadeStore:
         """Remove for good what these deleted posts said, and what was known of their authors."""
         with self._database.writing():
             self._database.note_deleted(ids)
+            self.events.erase(ids)
             posts = self._table.posts(list(self._table.slots(ids).values()))
             self._table.strip([slot for slot, post in posts.items() if post != label_only(post)])
             self._table.set_overperformance(dict.fromkeys(ids, 0.0))
@@ -206,7 +244,8 @@ class CascadeStore:
             self._table.remove(old[:_EXPIRED_AT_ONCE])
             unclaimed = "stored < ? AND id NOT IN (SELECT id FROM cascades)"
             self._database.run(f"DELETE FROM overperformance WHERE {unclaimed}", (before,))
-        return len(old) > _EXPIRED_AT_ONCE
+            more = self.events.expire(before)
+        return more or len(old) > _EXPIRED_AT_ONCE
 
     def clear(self) -> None:
         """Forget all predictions. The counters go on, as event streams hold their place by them."""
@@ -215,7 +254,9 @@ class CascadeStore:
             for name in ("cascades", "numbers", "posts", "verdicts"):
                 self._database.run(f"DELETE FROM {name}")
             self._database.save_value("scored", 0)
-        self._table, self.accuracy = CascadeTable(self._database), AccuracyStore(self._database)
+            self.events.release()
+        self._table = CascadeTable(self._database, self.events)
+        self.accuracy = AccuracyStore(self._database)
 
     def clear_overperformance(self) -> None:
         with self._database.writing():
@@ -279,7 +320,7 @@ class CascadeStore:
         return next(iter(self._cascades(slots, self.now() or 0.0)), None)
 
     def latest(self, ids: Sequence[str]) -> dict[str, Prediction]:
-        """Return the latest record of each of these cascades, leaving out those not stored."""
+        """Return the `record` of each of these cascades, leaving out those not stored."""
         slots = self._table.slots(ids)
         return dict(zip(slots, self._records(list(slots.values()))[0], strict=True))
 
@@ -292,7 +333,7 @@ class CascadeStore:
     def changed(self, since: int, most: int) -> list[Prediction]:
         """Return the records of the `most` largest cascades changed since `records` was `since`."""
         slots = np.flatnonzero(self._table["heard"] > since)
-        return self._records(slots[_largest(self._table["final_size"][slots], most)].tolist())[0]
+        return self._published(slots[_largest(self._table["final_size"][slots], most)].tolist())[0]
 
     def slots(self, ids: Sequence[str]) -> dict[str, int]:
         return self._table.slots(ids)
@@ -362,6 +403,18 @@ class CascadeStore:
         return np.asarray(matching)
 
     def _records(self, slots: list[int]) -> tuple[list[Prediction], list[bytes]]:
+        """Return what `_published` does, with each record brought up to its present count."""
+        records, pasts = self._published(slots)
+        pairs = zip(records, self._table["seen"][slots].tolist(), strict=True)
+        behind = {one.cascade_id: (one, seen) for one, seen in pairs if one.observed != seen}
+        for record, seen in behind.values():
+            _bring_up_to(record, seen)
+        polled = [name for name, (one, _) in behind.items() if one.polled_at is not None]
+        for name, count in self.events.counts(polled).items():
+            behind[name][0].polled_at = count.time
+        return records, pasts
+
+    def _published(self, slots: list[int]) -> tuple[list[Prediction], list[bytes]]:
         """Return the latest records of these slots, and their packed past forecasts."""
         blobs, posts = self._table.blobs(slots), self._table.posts(slots)
         records = [_PREDICTION.decode(blobs[slot][0]) for slot in slots]
@@ -373,7 +426,9 @@ class CascadeStore:
         records, own = self._records(slots.tolist())
         growth, coming = (self._keys(name, slots, now).tolist() for name in ("growth", "coming"))
         ratios = [ratio or None for ratio in self._table["overperformance"][slots].tolist()]
-        return list(map(StoredCascade, records, growth, own, ratios, coming))
+        made_on = self._table["observed"][slots].astype(int).tolist()
+        others = map(self._table.others(ids := [one.cascade_id for one in records]).get, ids)
+        return list(map(StoredCascade, records, growth, own, ratios, coming, made_on, others))
 
     def _keys(self, sort: str, slots: Slots, now: float) -> Floats:
         table = self._table
@@ -383,10 +438,12 @@ class CascadeStore:
             soon = np.maximum(table["soon"][slots], 0) * self._freshness(slots, now)
             return soon + 1e-9 * table["final_size"][slots]
         if sort == "coming":
-            return np.maximum(table["final_size"][slots] - table["observed"][slots], 0)
+            return np.maximum(table["final_size"][slots] - table["seen"][slots], 0)
+        if sort == "size":
+            return np.maximum(table["final_size"][slots], table["seen"][slots])
         if sort == "newest":
             return table["time"][slots] - table["age"][slots]
-        return table["final_size" if sort == "size" else sort][slots]
+        return table["seen" if sort == "observed" else sort][slots]
 
     def _freshness(self, slots: Slots, now: float) -> Floats:
         """Return 1 for each cascade, fading once the record that its pace promised is overdue."""
@@ -416,7 +473,18 @@ def listed(cascade: StoredCascade) -> dict[str, Any]:
         points = points[np.linspace(0, len(points) - 1, _SPARK_POINTS).round().astype(int)]
     spark = points[["age", "observed"]].tolist()
     more = {"growth": cascade.growth, "overperformance": cascade.overperformance, "spark": spark}
-    return msgspec.structs.asdict(cascade.record) | more
+    bases = {"forecast_from": cascade.forecast_from, "author_posts": cascade.author_posts}
+    return msgspec.structs.asdict(cascade.record) | more | bases
+
+
+def _bring_up_to(record: Prediction, count: float) -> None:
+    """Give a record a later count. No size that it forecasts may then lie below that."""
+    record.observed = int(count)
+    for name in ("final_size", "final_size_low", "final_size_high", "final_size_median"):
+        setattr(record, name, max(getattr(record, name), count))
+    record.size_in = {span: max(size, count) for span, size in record.size_in.items()}
+    reached = (size for size in record.p_pass if size.isdecimal() and float(size) <= count)
+    record.p_pass |= dict.fromkeys(reached, 1.0)
 
 
 def _largest(keys: Floats, count: int) -> Slots:

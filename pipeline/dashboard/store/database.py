@@ -16,7 +16,7 @@ from pipeline.schema.posts import Post
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-VERSION = 8
+VERSION = 9
 _FIRST_SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
 CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
@@ -109,6 +109,23 @@ CREATE TABLE story_owners (
 ) WITHOUT ROWID;
 CREATE INDEX story_posts_of_owner ON story_owners (account);
 """
+# The last cell of `numbers` held a language. It now holds the count, which starts as the record's.
+_EVENTS = """
+UPDATE numbers SET cells = CAST(substr(cells, 1, 96) || substr(cells, 33, 8) AS BLOB);
+ALTER TABLE overperformance ADD COLUMN others INTEGER;
+CREATE TABLE counts (
+  number INTEGER PRIMARY KEY, id TEXT UNIQUE, total REAL, time REAL, polled INTEGER, standing BLOB,
+  stored REAL
+);
+CREATE INDEX counts_by_age ON counts (stored) WHERE stored IS NOT NULL;
+CREATE TABLE events (
+  cascade INTEGER, size INTEGER, time REAL, followers REAL, id INTEGER DEFAULT 0,
+  via INTEGER DEFAULT 0, author BLOB, account INTEGER, permanent INTEGER,
+  PRIMARY KEY (cascade, size, time, followers)
+) WITHOUT ROWID;
+CREATE INDEX events_of_account ON events (account) WHERE account IS NOT NULL;
+CREATE INDEX events_of_permanent ON events (permanent) WHERE permanent IS NOT NULL;
+"""
 _STEPS = (
     _FIRST_SCHEMA,
     _TO_SECOND_SCHEMA,
@@ -118,6 +135,7 @@ _STEPS = (
     _JOURNAL,
     _GROUPS,
     _STORIES,
+    _EVENTS,
 )
 _AT_ONCE = 5000  # Values to a statement.
 _OLDEST_SQLITE = (3, 34)  # The first to index trigrams.

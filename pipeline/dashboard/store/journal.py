@@ -31,7 +31,8 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     value: bytes | float
     """A prediction as JSON, or the cascade's overperformance."""
     known: int = 0
-    """One bit for each field of the prediction's post that it had."""
+    """One bit for each field of the prediction's post that it had. With an overperformance, this is
+    the number of its author's other posts."""
 
 
 class Extent(NamedTuple):
@@ -75,7 +76,8 @@ class Journal:
 
     def add_overperformance(self, values: Sequence[bytes]) -> None:
         messages = decoded(_OVERPERFORMANCE, values, 2**24)
-        self._add([Entry(at, name, ratio) for one, _ in messages for name, at, ratio in one.dated])
+        dated = (ratio for one, _ in messages for ratio in one.dated)
+        self._add([Entry(at, name, value, others) for name, at, value, others in dated])
 
     def read(self, number: int, until: float) -> tuple[list[Entry], int]:
         """Return some entries from this number on that are dated up to a time, and the number to

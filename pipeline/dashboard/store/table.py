@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from hawkes_core.internal import Floats
 from pipeline.dashboard.store.database import HistoryDatabase
+from pipeline.dashboard.store.events import Count, EventStore
 from pipeline.dashboard.store.search import SearchIndex
 from pipeline.dashboard.store.topics import Slots
 from pipeline.schema.posts import Post
@@ -15,10 +17,11 @@ from pipeline.schema.posts import Post
 FREE, OPEN, CLOSED = range(3)
 NUMBERS = (
     *("state", "time", "age", "observed", "final_size", "n_star", "pace", "soon", "heard"),
-    *("stored", "overperformance", "spare"),
+    *("stored", "overperformance", "seen"),
 )
 """A row of the table `numbers` is its slot and these, as little-endian doubles.
 
+`observed` is the count of the latest record, and `seen` is the count as it stands.
 `overperformance` is 0 while it is unknown. It is a copy from the table of that name, which goes by
 id, as a value may come before its cascade does.
 """
@@ -27,8 +30,8 @@ _POST = msgspec.json.Decoder(Post)
 
 
 class CascadeTable:
-    def __init__(self, database: HistoryDatabase) -> None:
-        self._database, self.search = database, SearchIndex(database)
+    def __init__(self, database: HistoryDatabase, events: EventStore) -> None:
+        self._database, self._events, self.search = database, events, SearchIndex(database)
         pages, rows = [np.zeros((0, 1 + len(NUMBERS)))], database.run("SELECT cells FROM numbers")
         while page := rows.fetchmany(50_000):
             cells = np.frombuffer(b"".join([row[0] for row in page]), "<f8")
@@ -107,6 +110,7 @@ class CascadeTable:
         self.describe(dict.fromkeys(listed))
         ids = self._database.select_in("SELECT slot, id FROM cascades WHERE slot IN", listed)
         self.search.index_ids(ids, remove=True)
+        self._events.forget([name for _, name in ids])
         self._database.select_in("DELETE FROM overperformance WHERE id IN", [id for _, id in ids])
         for table in ("cascades", "numbers"):
             self._database.select_in(f"DELETE FROM {table} WHERE slot IN", listed)
@@ -120,12 +124,32 @@ class CascadeTable:
         """Return those of the slots that have kept their cascades since so many `removals`."""
         return slots if removals == self.removals else slots[self._freed[slots] <= removals]
 
-    def set_overperformance(self, values: Mapping[str, float]) -> None:
+    def set_counts(self, counts: Mapping[str, Count]) -> None:
+        """Give each open cascade among these its count, unless its record is newer."""
+        cells: list[Any] = [self[name].data for name in ("state", "time", "age", "seen")]
+        (state, times, ages, seen), changed = cells, []
+        for name, slot in self.slots(list(counts)).items():
+            total, at, polled = counts[name]
+            is_newer = at > times[slot] if polled else total > seen[slot]
+            if is_newer and state[slot] == OPEN and at >= times[slot] - ages[slot]:
+                seen[slot] = float(total)
+                changed.append(slot)
+        self._save_numbers(sorted(changed))
+
+    def others(self, ids: Sequence[str]) -> dict[str, int | None]:
+        """Return how many of its author's other posts each cascade's overperformance rests on."""
+        return dict(
+            self._database.select_in("SELECT id, others FROM overperformance WHERE id IN", ids)
+        )
+
+    def set_overperformance(
+        self, values: Mapping[str, float], others: Mapping[str, int] | None = None
+    ) -> None:
         """Store values by cascade id, whether or not the cascades have come. 0 removes a value."""
         gone = [name for name, value in values.items() if not value]
         self._database.select_in("DELETE FROM overperformance WHERE id IN", gone)
-        rows = ((name, value, time.time()) for name, value in values.items() if value)
-        self._database.run_many("REPLACE INTO overperformance VALUES (?, ?, ?)", rows)
+        rows = ((n, one, time.time(), (others or {}).get(n)) for n, one in values.items() if one)
+        self._database.run_many("REPLACE INTO overperformance VALUES (?, ?, ?, ?)", rows)
         slots = self.slots(list(values))
         self["overperformance"][list(slots.values())] = [values[name] for name in slots]
         self._save_numbers(sorted(slots.values()))

@@ -33,7 +33,11 @@ EVENTS, PREDICTIONS, ALERTS, DEAD_LETTERS = TOPICS = (
     "dead-letters",
 )
 """The topics that are keyed by cascade."""
-FORECASTS, OVERPERFORMANCE = INTERNAL_TOPICS = ("internal.forecasts", "internal.overperformance")
+FORECASTS, OVERPERFORMANCE, COUNTED = INTERNAL_TOPICS = (
+    "internal.forecasts",
+    "internal.overperformance",
+    "internal.counted",
+)
 """Their messages are private."""
 STORIES, GROUPS = "stories", "groups"
 WHOLE_STREAM_TOPICS = (STORIES, GROUPS, *INTERNAL_TOPICS)

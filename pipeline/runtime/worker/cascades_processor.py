@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from xxhash import xxh3_64_intdigest
 
-from pipeline.infra.kafka.topics import EVENTS, FORECASTS, PREDICTIONS, topic_name
+from pipeline.infra.kafka.topics import COUNTED, EVENTS, FORECASTS, PREDICTIONS, topic_name
 from pipeline.rules.rule_set import RuleSet
 from pipeline.runtime.storage.partition import Claim, OutboxPage
 from pipeline.runtime.storage.pulse import after_end, after_events
@@ -204,6 +204,8 @@ class CascadesProcessor:
         return Output() if when is None else engine.tick(when, _MOST_RECORDS)
 
     def _post(self, output: Output, batch: Batch, outcome: Outcome) -> None:
+        for message in (message for counted in output.counted for message in counted.messages()):
+            outcome.post(COUNTED, b"", message)
         for page in output.pages:
             outcome.outbox.append(OutboxPage(PREDICTIONS, list(page.cascade_ids), page.lines()))
         for _, offset, original, cause in output.rejected:

@@ -1,6 +1,6 @@
 """The stages that every worker runs, and the topics between them.
 
-events ─▶ cascades ─▶ predictions
+events ─▶ cascades ─▶ predictions, internal.counted
              └─▶ internal.forecasts ─▶ stories, groups and alerts ─▶ their topics
 """
 

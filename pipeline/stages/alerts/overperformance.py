@@ -51,10 +51,11 @@ class UsualSizes:
 
     def note(
         self, author: str, posted: float, size: float, before: CountedSize | None, of: str = ""
-    ) -> tuple[float, CountedSize]:
+    ) -> tuple[float, CountedSize, int]:
         """Count a post's latest forecast in place of the one before. Return its ratio to the
-        author's usual size, which leaves the post itself out, and what is now counted. Each stream
-        but the main one is named by `of`, and has sizes of its own."""
+        author's usual size, which leaves the post itself out; what is now counted; and how many
+        other posts of the author's went into that size. Each stream but the main one is named by
+        `of`, and has sizes of its own."""
         author, log_size = author + of, math.log(max(size, 1.0))
         own = self._authors.get(author) or AuthorSizes()
         stream = self._streams.get(of) or StreamSizes(usual=log_size)
@@ -65,13 +66,14 @@ class UsualSizes:
         if before is not None and before.log_size is not None and own.posts:
             own.posts, own.total = own.posts - 1, own.total - before.log_size
         usual = (own.total + _STREAM_WEIGHT * stream.usual) / (own.posts + _STREAM_WEIGHT)
+        others = own.posts
         if counts:
             own.posts, own.total = own.posts + 1, own.total + log_size
             self._streams.put(of, _with_size(stream, hour, log_size, before))
         self._authors.put(author, own)
         if len(self._authors.packed) > _MOST_AUTHORS:
             self._forget_authors()
-        return math.exp(log_size - usual), CountedSize(hour, log_size if counts else None)
+        return math.exp(log_size - usual), CountedSize(hour, log_size if counts else None), others
 
     def add(self, totals: Mapping[str, tuple[int, float, int]]) -> None:
         """Add a release's counts and sums for a part of the stream. The name "" is the whole."""

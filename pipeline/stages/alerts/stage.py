@@ -21,7 +21,7 @@ from pipeline.rules.words import account, digest
 from pipeline.schema.between_stages import Handover
 from pipeline.schema.forecasts import NO_FORECASTS, Forecasts
 from pipeline.schema.posts import decode_post, is_withheld
-from pipeline.schema.records import Alert
+from pipeline.schema.records import Alert, Ratio
 from pipeline.schema.streams import EVENTS
 from pipeline.stages.alerts.once_a_story import FiredStories, Stories, story_columns
 from pipeline.stages.alerts.overperformance import CountedSize, UsualSizes
@@ -45,8 +45,8 @@ class _OpenPost(msgspec.Struct, array_like=True, gc=False):
 
 class Judged(NamedTuple):
     alerts: list[Alert]
-    overperformance: list[tuple[str, float, float]]
-    """For each forecast of a post whose author is known: the cascade, the time and the value."""
+    overperformance: list[Ratio]
+    """There is one for each forecast of a post whose author is known."""
 
 
 class AlertStage:
@@ -140,7 +140,7 @@ class AlertStage:
         return judged
 
     def _judge(self, forecasts: Forecasts, stories: Stories) -> Judged:
-        ratios = np.full(len(forecasts), np.nan)
+        ratios, others = np.full(len(forecasts), np.nan), np.zeros(len(forecasts), np.int64)
         columns = forecasts.columns
         # A forecast that one account has inflated says nothing of its author's usual size.
         rows = np.flatnonzero(~np.isnan(columns["author"]) & ~forecasts.labels["one_account"])
@@ -150,8 +150,8 @@ class AlertStage:
             *known, *(column[rows].tolist() for column in picked), strict=True
         ):
             post = self._posts.get(name) or _OpenPost()
-            ratio, post.size = self._authors.note(f"{int(author):x}", posted, size, post.size, of)
-            ratios[row] = ratio
+            noted = self._authors.note(f"{int(author):x}", posted, size, post.size, of)
+            ratios[row], post.size, others[row] = noted
             self._posts.put(name, post)
         comparing, met = self.rules.comparing, {}
         if forecasts.notes:  # Rows that arrived when no rule compared posts kept too little.
@@ -163,8 +163,8 @@ class AlertStage:
         for name in _names(forecasts, np.flatnonzero(forecasts.final)):
             self._posts.drop(name)
         ids = [forecasts.cascade_ids[row].decode() for row in rows.tolist()]
-        dated = zip(ids, columns["time"][rows].tolist(), ratios[rows].tolist(), strict=True)
-        return Judged(alerts, list(dated))
+        dated = (column[rows].tolist() for column in (columns["time"], ratios, others))
+        return Judged(alerts, list(zip(ids, *dated, strict=True)))
 
     def adopt(self, handover: Handover) -> None:
         """Take over what one partition knew under a release that had no alerts stage."""

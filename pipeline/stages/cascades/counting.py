@@ -21,6 +21,7 @@ from pipeline.stages.cascades import gaps, steps
 from pipeline.stages.cascades.activity import as_activity
 from pipeline.stages.cascades.cascades import Cascades
 from pipeline.stages.cascades.containers import slots
+from pipeline.stages.cascades.counted import as_counted
 from pipeline.stages.cascades.examples import examples
 from pipeline.stages.cascades.feature_rows import codes_of
 from pipeline.stages.cascades.forecasts import as_forecasts, without_forecast
@@ -78,7 +79,9 @@ class Counting:
         """Each of these streams has a cutoff of its own."""
         self.withheld: Sequence[str] = ()
         """These own features are taken as unknown, so that a backtest can see their worth."""
-        self._has_announced = False
+        self.tells_dashboard = track_changes
+        """Whether outputs carry the `counted` events."""
+        self._has_announced = track_changes and config.keep_text  # Those have their authors.
         self.serve(config.alerts)
 
     @property
@@ -160,6 +163,10 @@ class Counting:
                 start = stop
             said = self._posts.said
         self._step(batch, start, output, watermark, most)
+        if self.tells_dashboard and (
+            told := as_counted(events, batch, self._tables.cascades, said.authors, polls)
+        ):
+            output.counted.append(told)
         if said.first < len(events) and (self._announces or self._config.has_activity):
             activity = as_activity(events, batch, hashes[0], said, polls)
             if self._announces and len(new := np.flatnonzero(said.posts.known & (batch.fate == 0))):

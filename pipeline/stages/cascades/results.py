@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from hawkes_core.internal import Floats
 from pipeline.schema.activity import Activity
+from pipeline.schema.counted import Counted
 from pipeline.schema.forecasts import Forecasts
 from pipeline.schema.records import Prediction
 from pipeline.stages.cascades.examples import Example
@@ -44,6 +45,8 @@ class Output:
     """These are new posts with no forecast, for rules that fire at once."""
     activity: list[Activity] = field(default_factory=list)
     """These are the counted events, for stories and groups, once the stream has had words."""
+    counted: list[Counted] = field(default_factory=list)
+    """These are the cascades' counts and new events, for the dashboard."""
     rejected: list[Rejected] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)
     """An engine that is asked to keep examples lists the whole cascades that closed."""

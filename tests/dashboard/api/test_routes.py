@@ -76,7 +76,7 @@ def test_a_huge_cascade_gives_a_small_answer_that_holds_its_driver():
         ("accuracy?min_observed=%C2%B2", 400, "min_observed must be"),
         ("stream?predictions=x", 400, "predictions must be"),
         ("cascades/nobody%FF", 404, "no forecast"),
-        ("events/done", 404, "only while a cascade is open"),
+        ("events/done", 404, "events are not kept"),
     ],
 )
 def test_a_bad_request_is_told_its_cause(filled, path, status, cause):

@@ -34,7 +34,7 @@ def test_every_page_fits_a_phone_and_draws_only_numbers(page, filled):
         ("topics", "No hashtags"),
         ("accuracy", "Model: untrained"),
         ("pipeline", f"not JSON: {MARKUP}"),
-        ("cascades/done", "dropped when it closes"),
+        ("cascades/done", "events are not kept"),
         ("cascades/rebuilt", "led to the most"),
         ("cascades/nobody%", "No forecast for this cascade"),
     ):

@@ -39,7 +39,7 @@ def stream():
         text = f"News {n} #{rng.choice([tag, tag.upper()])}{rng.choice('🎉，،')}more"
         events += worded(burst(f"p{n}", start, size, seed=n), text, author, lang)
     with Site() as site:
-        site.work(events, replace(SHORT, alerts=parse_rules(LONG_RULE)))
+        site.work(events, replace(SHORT, alerts=parse_rules(LONG_RULE)), internal=True)
         site.start()
         until(lambda: site.fetch("readyz")[0] == 200 and site.get("api/status")["horizon"])
         site.posts = posts
@@ -61,7 +61,7 @@ def exported(page, button):
     return [[r["cascade_id"], int(r["observed"]), float(r["final_size"])] for r in rows]
 
 
-def test_a_topic_its_list_its_export_and_a_posts_page_agree(page, stream):
+def test_a_topic_its_list_and_its_export_have_the_true_counts(page, stream):
     page.goto(f"{stream.url}topics")
     page.get_by_label("Language").select_option(label="French")
     for tag in ("rhône", "東京", "مطر"):
@@ -73,10 +73,30 @@ def test_a_topic_its_list_its_export_and_a_posts_page_agree(page, stream):
         expect(page.locator(".ranking .pager")).to_contain_text(f"of {len(own)}")
         expect(page.get_by_label("Language")).to_have_value("fr")
         rows = on_screen(page)
-        assert {name for name, _, _ in rows} == own.keys()
+        assert {name: count for name, count, _ in rows} == {n: p.size for n, p in own.items()}
         assert sum(count for _, count, _ in rows) == seen
         assert exported(page, f"Export {len(own)} posts") == rows
         page.go_back()
+
+
+def test_a_quiet_post_and_a_closed_one_have_their_true_counts_and_named_drivers(page, stream):
+    listed = stream.get("api/cascades?sort=observed")["cascades"]
+    quiet = next(one for one in listed if one["forecast_from"] < one["observed"])
+    closed = next(one for one in listed if one["kind"] == "final")
+    for name in (quiet["cascade_id"], closed["cascade_id"]):
+        page.goto(f"{stream.url}?q=news {name[1:]} ")
+        size, row = str(stream.posts[name].size), page.locator(f'tr[data-key="{name}"]')
+        expect(row.locator("[data-label=Seen] .main")).to_have_text(size)
+        row.click()
+        expect(page.locator("[data-label=Account]")).to_have_text([re.compile(r"^@fan\d+$")] * 6)
+        expect(page.locator(".tile .value").first).to_have_text(size)
+
+
+def test_overperformance_says_what_it_compares_with(page, stream):
+    page.goto(f"{stream.url}?topic=@writer0&state=closed&sort=newest")
+    expect(page.locator("tbody tr").last).to_contain_text(re.compile(r"× the usual, by their \d"))
+    page.goto(f"{stream.url}cascades/p0?at={MIDNIGHT - 2950}")
+    expect(page.locator(".heading")).to_contain_text("× a typical post here")
 
 
 def test_a_link_with_a_day_shows_the_same_posts_in_another_time_zone(browser, stream):
