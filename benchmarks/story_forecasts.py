@@ -1,8 +1,9 @@
-"""python -m benchmarks.story_forecasts [fit]: how often a story's 80% interval holds.
+"""python -m benchmarks.story_forecasts [fit] [FILE]: how often a story's 80% interval holds.
 
 No public set has both words and reposts. So `crises` has real words and no reposts, while `news`
 and `hashtags` have real reposts, and each of their bursts of posts is given words of its own. The
-coefficients are fitted on every second story, and the figures are of the others.
+coefficients are fitted on every second story, and the figures are of the others. FILE has posts
+that belong to no story, which are strewn among those of `crises` as a fourth set.
 """
 
 import sys
@@ -13,7 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.real_sets import DESIGN, REPORTED, as_log, whole
-from benchmarks.story_sets import as_events, labelled
+from benchmarks.story_sets import among, as_events, labelled, texts_in
 from hawkes_core.internal import Floats
 from pipeline.jobs.replay import outputs
 from pipeline.runtime.in_process import LaterStages
@@ -26,9 +27,8 @@ from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.stories import forecast, recording
 from pipeline.stages.stories.members import OpenStory
 
-_GAP, _LEAST_POSTS, _MOST_OF_A_STORY = 2 * 86400.0, 5, 40
+_GAP, _MOST_OF_A_STORY = 2 * 86400.0, 40
 _CONFIG = EngineConfig(alerts=(), groups=False)
-_SHARES = (0.1, 0.5, 0.9)
 
 
 def _starts(events: Events) -> Floats:
@@ -49,7 +49,7 @@ def _bursts(name: str, half: int) -> Events:
 
 def cases(events: Events) -> Floats:
     """Return a row for each of some records: its outcome and size, the sums of its posts'
-    forecasts, and the inputs of `events_to_join`. No story has more than a few dozen rows."""
+    forecasts, the inputs of `events_to_join`, and its forecast. No story has more than 40 rows."""
     seen: dict[tuple[str, float], list[float]] = {}
 
     def numbers_of(story: OpenStory, time: float) -> object:
@@ -66,7 +66,7 @@ def cases(events: Events) -> Floats:
         if record.merged_into:
             posts[record.merged_into] += posts.pop(record.story_id)
             records[record.merged_into] += records.pop(record.story_id, [])
-        elif record.kind == "story" and record.posts >= _LEAST_POSTS:
+        elif record.kind == "story":
             records[record.story_id].append(record)
     places = {name: place for place, name in enumerate(events.cascade_ids)}
     starts, sizes, rows = _starts(events), np.bincount(events.cascade), []
@@ -74,40 +74,41 @@ def cases(events: Events) -> Floats:
         members = [places[name] for name in posts[story]]
         for record in own[:: -(-len(own) // _MOST_OF_A_STORY) or 1]:
             outcome = sizes[members][starts[members] <= record.time + forecast.AHEAD].sum()
-            rows.append([outcome, *seen[record.story_id, record.time]])
+            said = record.final_size_low, record.final_size, record.final_size_high
+            rows.append([outcome, *seen[record.story_id, record.time], *said])
     print(f"  {len(rows):,} forecasts of {len(records):,} stories")
     return np.array(rows)
 
 
 def _sizes(rows: Floats, end: int, coefficients: Floats | tuple[float, ...]) -> Floats:
     own = list(coefficients)
-    return rows[:, 2 + end] + [forecast.events_to_join(own, row) for row in rows[:, 5:].tolist()]
+    return rows[:, 2 + end] + [forecast.events_to_join(own, row) for row in rows[:, 5:-3].tolist()]
 
 
 def _fit(sets: list[Floats], end: int) -> Floats:
     def loss(coefficients: Floats) -> float:
         misses = [np.log(rows[:, 0] / _sizes(rows, end, coefficients)) for rows in sets]
-        share = _SHARES[end]
+        share = (0.1, 0.5, 0.9)[end]
         return sum(np.maximum(share * miss, (share - 1) * miss).mean() for miss in misses)
 
-    bounds = [(-5, 5), (0, 1), (-1, 0), (0.5, 1.2)]
-    return minimize(loss, [2.0 * end - 1, 0.5, -0.2, 1.0], method="Powell", bounds=bounds).x
+    bounds = [(-5, 5), (0, 1), (-1, 0), (0, 4), (0.5, 1.2)]
+    return minimize(loss, [2.0 * end - 1, 0.5, -0.2, 2.0, 0.8], method="Powell", bounds=bounds).x
 
 
 def main() -> None:
-    half, sets = DESIGN if sys.argv[1:] == ["fit"] else REPORTED, []
-    for name in ("crises", "news", "hashtags"):
+    half, sets = DESIGN if "fit" in sys.argv else REPORTED, []
+    logs = {"crises": as_events(posts := labelled("crises", half))}
+    logs |= {name: _bursts(name, half) for name in ("news", "hashtags")}
+    for path in set(sys.argv[1:]) - {"fit"}:
+        logs["crises among unrelated posts"] = as_events(among(posts, texts_in(path)))
+    for name, events in logs.items():
         print(name)
-        events = as_events(labelled(name, half)) if name == "crises" else _bursts(name, half)
         sets.append(rows := cases(events))
-        low, middle, high = (
-            _sizes(rows, end, own).round() for end, own in enumerate(forecast.COEFFICIENTS)
-        )
-        truth, ours = rows[:, 0], {"ours": middle, "the count": rows[:, 1], "its posts": rows[:, 3]}
-        for method, sizes in ours.items():
+        truth, (low, middle, high) = rows[:, 0], rows[:, -3:].T
+        guesses = {"ours": middle, "its posts' forecasts": rows[:, 3]}
+        for method, sizes in (guesses | {"the count": rows[:, 1]}).items():
             print(f"  log error of {method}: {np.abs(np.log(sizes / truth)).mean():.2f}")
         print(f"  the interval holds: {((low <= truth) & (truth <= high)).mean():.0%}")
-        print(f"  above it: {(truth > high).mean():.0%}")
     if half == DESIGN:
         print(*(_fit(sets, end).round(3).tolist() for end in range(3)), sep="\n")
 

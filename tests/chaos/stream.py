@@ -13,6 +13,7 @@ import zlib
 from collections import Counter
 
 from tests.chaos.verifier import Deletion, hawkes, own_word
+from tests.chaos.whole_stream import LINK
 
 _HORIZON, _MIN_EVENTS = 3600, 3
 RULES = {
@@ -24,8 +25,9 @@ RULES = {
     "best": "top 20 an hour",
     "owls": 'text contains "owl" and top 5 an hour',
     "surprise": "overperformance >= 1.5",
+    "story": 'text contains "example.org" and story_observed >= 12 once a story',
 }
-ON_TEXT, ON_STREAM = {"fox"}, {"best", "owls", "surprise"}
+ON_TEXT, ON_STREAM = {"fox"}, {"best", "owls", "surprise", "story"}
 FORECASTING = (
     *("--horizon", str(_HORIZON), "--checkpoints", "5m,10m,30m", "--min-events", str(_MIN_EVENTS)),
     *("--alerts", "; ".join(f"{name}: {rule}" for name, rule in RULES.items())),
@@ -54,9 +56,11 @@ class Stream:
         for event in events:
             name = event["cascade_id"]
             if not self._sizes[name]:
-                event |= self._post(name)
+                event |= self._post(name, event["time"])
                 if _fate(name) in (_UNFORECAST, _OPEN, _CLOSED):
                     self._doomed[name] = event["time"]
+            elif _fate(name) == _NEVER and self._sizes[name] <= 4:
+                event["author"] = f"crew{zlib.crc32(name.encode()) % 5}-{self._sizes[name]}"
             elif self._chance.random() < 0.5:
                 event["author"] = f"{own_word(name)}fan{self._sizes[name]}"
             self._sizes[name] += 1
@@ -81,8 +85,10 @@ class Stream:
             self.deletions[name] = Deletion(now, self._sizes[name], self._sizes[name] < _MIN_EVENTS)
         return names
 
-    def _post(self, name):
+    def _post(self, name, time):
         chance = self._chance
+        if _fate(name) == _NEVER and chance.random() < 0.3:
+            return {"text": f"{LINK}{time // 7200:.0f}-{chance.randrange(3)}#{own_word(name)}"}
         if _fate(name) == _OPEN:
             return {"text": f"A {chance.choice(['red fox', 'hare'])} 🦊 {own_word(name)}"}
         animal = chance.choice(["red fox", "fox, red", "OWL", "hare"])

@@ -28,6 +28,7 @@ def test_crashes_and_failovers_leave_the_outputs_of_an_undisturbed_replay(apache
     assert not outcome.problems, "\n".join(outcome.problems[:20])
     assert outcome.struck == Counter(SHORT_RUN)
     assert all(outcome.totals[name] for name in (*OUTPUT_TOPICS, "repeats", "deletions"))
+    assert outcome.totals["stories"] and outcome.totals["groups"]
     assert all(outcome.totals[f"alerts of {rule}"] for rule in RULES)
     assert outcome.totals["edits"] and outcome.totals["edited alerts surely due"]
     assert {stage for _, stage in +outcome.aimed} == set(STAGES)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.chaos import whole_stream
 from tests.chaos.edited_rules import EditHistory, Span, Version
 from tests.chaos.verifier import DISCREPANCIES, Deletion, Expected, Found, compare, own_word
 
@@ -16,6 +17,7 @@ FINAL_B = {"id": "b-final", "kind": "final", "cascade_id": "b", "observed": 4, "
 RUNNING = FINAL_A | {"id": "a-3", "kind": "running", "n_star": 0.5, "time": 1}
 ALERT = RUNNING | {"id": "a-hot", "kind": "alert"}
 LETTER = {"kind": "dead-letter", "partition": 1, "offset": 7, "encoding": "base64", "value": "gA=="}
+NO_OTHERS = {"internal.overperformance": [], "stories": [], "groups": []}
 EXPECTED = Expected(
     log=[{"cascade_id": name} for name in "aaabbbbc"],
     resent=2,
@@ -39,7 +41,7 @@ def discrepancies(
         "alerts": [message(record, key) for record in alerts],
         "dead-letters": [message(record) for record in letters],
     }
-    topics["internal.overperformance"] = []
+    topics |= NO_OTHERS
     state = {"counted": 8, "dropped": 2, "keys": [], "worded": {"a"}} | state
     return counted(EXPECTED, Found(topics, **state))
 
@@ -133,6 +135,7 @@ def with_deletion(changes=(), values=(("g", 3.0),), worded=("g",)):
         "predictions": [message(one) for one in records if one["kind"] != "alert"],
         "alerts": [message(one) for one in records if one["kind"] == "alert"],
         "dead-letters": [],
+        **NO_OTHERS,
         "internal.overperformance": [
             message({"values": dict([pair]), "as_of": 0}) for pair in (("u", 1.0), *values)
         ],
@@ -213,5 +216,25 @@ def test_an_edited_rule_must_fire_by_the_text_in_force(alerts, last, wanted):
     edits = EditHistory(VERSIONS, [Span("new", 1, 3)], last)
     topics = {"predictions": records, "alerts": alerts, "dead-letters": [LETTER]}
     topics = {name: list(map(message, listed)) for name, listed in topics.items()}
-    found = Found(topics | {"internal.overperformance": []}, 8, 2, [], {"a"})
+    found = Found(topics | NO_OTHERS, 8, 2, [], {"a"})
     assert counted(replace(EXPECTED, records=records, edits=edits), found) == wanted
+
+
+def test_a_wrong_story_or_group_is_found():
+    log = [{"cascade_id": name, "time": 0, "text": f"{whole_stream.LINK}1#{name}"} for name in "ab"]
+    log += [{"cascade_id": name, "time": 1, "author": f"crew{n}"} for name in "abc" for n in "12"]
+    story = {"story_id": "s", "revision": 1, "kind": "retired", "time": 9, "cascade_ids": ["a"]}
+    story |= {"posts": 2, "observed": 6, "joined": [{"cascade_id": name} for name in "ab"]}
+    group = {"group_id": "g", "revision": 1, "status": "active", "accounts": ["crew1", "crew2"]}
+
+    def kinds(stories=(story,), groups=(group,)):
+        topics, found = {"stories": map(message, stories), "groups": map(message, groups)}, set()
+        whole_stream.check(log, topics, lambda kind, _, count=1: count > 0 and found.add(kind))
+        return found
+
+    assert kinds() == kinds([story] * 2, [group] * 2) == set()
+    assert kinds([story | {"observed": 7}]) == {"outputs conflicting"}
+    assert kinds([]) == kinds(groups=[]) == kinds([story | {"revision": 2}]) == {"outputs missing"}
+    assert kinds(groups=[group, group | {"group_id": "h", "accounts": ["x"]}]) == {
+        "outputs unexpected"
+    }

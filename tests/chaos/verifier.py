@@ -18,7 +18,7 @@ from typing import NamedTuple
 import msgspec
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
-from tests.chaos import edited_rules
+from tests.chaos import edited_rules, whole_stream
 
 OUTPUT_TOPICS = ("predictions", "alerts", "dead-letters")
 _OVERPERFORMANCE = "internal.overperformance"
@@ -35,6 +35,7 @@ DISCREPANCIES = (
 
 _NO_EDITS = edited_rules.EditHistory([], [], "")
 _LATENESS = 30.0
+_SHARE = "group_share"
 _WORDS = ("text", "author", "lang")
 
 
@@ -128,7 +129,8 @@ def worded_posts(ask, tags):
 async def collect(kafka, ask, prefix, partitions, worded):
     """What is in Kafka and Redis now. `ask(key, *command)` asks the server that has the key."""
     topics = {name: await _read(kafka, f"{prefix}.{name}", partitions) for name in OUTPUT_TOPICS}
-    topics[_OVERPERFORMANCE] = await _read(kafka, f"{prefix}.{_OVERPERFORMANCE}", 1)
+    for name in (_OVERPERFORMANCE, *whole_stream.TOPICS):
+        topics[name] = await _read(kafka, f"{prefix}.{name}", 1)
     tags = [f"{{{prefix}:{number}}}" for number in range(partitions)]
     headers = [ask(tag, "HGET", f"{tag}:meta", "header") for tag in tags]
     heads = [msgspec.msgpack.decode(header)["head"] for header in headers if header]
@@ -139,7 +141,7 @@ async def collect(kafka, ask, prefix, partitions, worded):
         keys=[
             key.decode()
             for tag in (*tags, f"{{{prefix}:alerts:0}}")
-            for pattern in ("rows", "quiet", "history:*", "outbox", "held", "posts")
+            for pattern in ("rows", "quiet", "history:*", "outbox", "held", "*posts", "*stories")
             for key in ask(tag, "KEYS", f"{tag}:{pattern}")
         ],
         worded=worded,
@@ -178,13 +180,17 @@ def compare(expected, found):
     wanted = {("dead-letters", place): value for place, value in expected.bad.items()}
     records = _after_deletions(expected)
     for record in records:
+        # An alert that fires at once knows only the groups that have been found by then.
+        record = record if record.get("rule") in expected.on_stream else _without(record, _SHARE)
         wanted["alerts" if record["kind"] == "alert" else "predictions", record["id"]] = record
     topics = {topic: found.topics[topic] for topic in OUTPUT_TOPICS}
     fixed, edited = [], []
     for key, value in topics["alerts"]:
-        (edited if json.loads(value).get("rule") in edited_rules.RULES else fixed).append(
-            (key, value)
+        rule = json.loads(value).get("rule")
+        value = (
+            value if rule in expected.on_stream else re.sub(rb',"group_share":[^,}]+', b"", value)
         )
+        (edited if rule in edited_rules.RULES else fixed).append((key, value))
     predictions = {one["id"]: one for one in expected.records if one["kind"] != "alert"}
     known = (expected.edits, expected.log, predictions, expected.deletions)
     totals.update(edited_rules.check(*known, edited, find))
@@ -219,6 +225,7 @@ def compare(expected, found):
         elif not math.isclose(values[name], value, rel_tol=1e-3):
             find("outputs conflicting", f"{name} overperforms by {value}, not {values[name]}")
 
+    totals.update(whole_stream.check(expected.log, found.topics, find))
     for name in found.worded & expected.deletions.keys():
         find("deleted words kept", f"{name} in Redis")
     if not found.worded - expected.deletions.keys():

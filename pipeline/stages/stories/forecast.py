@@ -13,28 +13,30 @@ from pipeline.stages.stories.members import OpenStory, story_id
 AHEAD = 86400.0
 """The forecast counts the posts that join within this time."""
 COEFFICIENTS = (
-    (-1.5, 0.5, -0.1, 1.0),
-    (0.0, 0.5, -0.1, 1.0),
-    (1.5, 0.5, -0.1, 1.0),
+    (1.27, 0.95, -0.26, 3.07, 1.2),
+    (3.36, 0.77, -0.32, 2.53, 0.85),
+    (4.42, 0.1, -0.5, 0.0, 0.5),
 )
 """Those of `events_to_join` for the low end, the median and the high end of the 80% interval.
-`python -m benchmarks.stories fit` prints them."""
+`python -m benchmarks.story_forecasts fit FILE` prints them."""
 
 
-def inputs_of(story: OpenStory, time: float) -> tuple[float, float, float, float]:
-    """Return a story's two paces, its age in hours, and the mean forecast of its posts."""
+def inputs_of(story: OpenStory, time: float) -> tuple[float, ...]:
+    """Return a story's two paces, its age in hours, its posts, and their mean forecast."""
     head = story.headed()
     fast, slow = head.paces_at(time)
     size = (story.sizes[2] + head.left_events) / story.posts
-    return fast, slow, max(time - head.began, 0.0) / 3600, max(size, 1.0)
+    return fast, slow, max(time - head.began, 0.0) / 3600, story.posts, max(size, 1.0)
 
 
 def events_to_join(coefficients: Sequence[float], inputs: Sequence[float]) -> float:
-    """Return the events of the posts that will join. Twice the pace gives about twice as many."""
-    (level, of_fast, of_age, of_size), (fast, slow, hours, size) = coefficients, inputs
-    pace = (1 + fast) ** of_fast * (1 + slow) ** (1 - of_fast)
-    posts = math.exp(level) * pace * (1 + hours) ** of_age
-    return float(max(posts - 1, 0.0) * size**of_size)
+    """Return the events of the posts that will join.
+
+    Twice the pace gives twice as many. A story of very few posts may be chance, and gets fewer.
+    """
+    (level, of_fast, of_age, few, of_size), (fast, slow, hours, posts, size) = coefficients, inputs
+    pace = fast**of_fast * slow ** (1 - of_fast) * posts / (posts + math.exp(few))
+    return float(math.exp(level) * pace * (1 + hours) ** of_age * size**of_size)
 
 
 def numbers_of(story: OpenStory, time: float) -> StoryNumbers:
