@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from pipeline.cli import files, learning, notify, receivers, rules, services, storage
+from pipeline.cli import files, learning, notify, receivers, report, rules, services, storage
 from pipeline.cli.options import PlainGroupHelp, PlainHelp
 from pipeline.errors import UserError
 
@@ -51,7 +51,13 @@ def _compile() -> None:
     compile_all()
 
 
-for _command in (*services.COMMANDS, notify.notify, *files.COMMANDS, *learning.COMMANDS):
+for _command in (
+    *services.COMMANDS,
+    notify.notify,
+    *files.COMMANDS,
+    report.report,
+    *learning.COMMANDS,
+):
     app.command(cls=PlainHelp)(_command)
 for _name, _group in (
     ("rules", rules.rules),

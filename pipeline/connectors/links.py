@@ -3,6 +3,7 @@
 import re
 
 from pipeline.connectors.live.sources import PLATFORMS
+from pipeline.schema.records import Prediction
 
 _LINKS = {kind.post_ids: kind.post_url for kind in PLATFORMS if kind.post_ids} | {
     # Tweets come from files and topics. A shorter number is likelier a row's than a tweet's.
@@ -15,3 +16,8 @@ def post_url(cascade_id: str) -> str | None:
         if match := re.fullmatch(pattern, cascade_id, re.ASCII):
             return url.format(*match.groups())
     return None
+
+
+def address_of(record: Prediction) -> str | None:
+    """Return the address that a record's post gives, or else the one that its id names."""
+    return (record.post and record.post.url) or post_url(record.cascade_id)

@@ -12,6 +12,7 @@ from pipeline.dashboard.api import (
     group_routes,
     probes,
     receiver_routes,
+    review_routes,
     routes,
     rule_routes,
     story_routes,
@@ -71,6 +72,7 @@ def _build(state: DashboardState) -> web.Application:
     )
     app.router.add_get("/api/rules/try", TrialRoute().answer, allow_head=False)
     app.add_routes(rule_routes.routes)
+    app.add_routes(review_routes.routes)
     add_rewinding(app)
     app.add_routes(receiver_routes.routes)
     app.add_routes(story_routes.routes)

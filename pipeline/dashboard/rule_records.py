@@ -3,9 +3,10 @@
 import asyncio
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -15,14 +16,17 @@ from pipeline.dashboard.store import past_forecasts
 from pipeline.dashboard.store.alerts import AlertStore, Wording
 from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.forecasting.backtests.alerts import (
+    FATES,
     BriefAlert,
     CascadeEnds,
     Integers,
+    alert_fates,
     foretells,
     judge_alerts,
 )
 from pipeline.rules.parsing import Rule, parse_rules
 from pipeline.rules.words import digest
+from pipeline.schema.records import Alert
 from pipeline.settings.engine_config import EngineConfig
 
 T = TypeVar("T")
@@ -35,6 +39,15 @@ _SLICE = 1000  # Cascades read at once. The store's thread answers nothing else 
 _PATIENCE = 2.0  # Requests wait for fresh records until a round has taken so many seconds.
 _REST, _QUICK = 4.0, 0.1  # A round of over _QUICK seconds earns a pause of _REST times as long.
 _NOTHING = CascadeEnds(np.zeros(0), np.zeros(0, np.intp), np.zeros(0, bool), lambda *_: np.zeros(0))
+
+
+class Verdict(NamedTuple):
+    """How one alert stands."""
+
+    outcome: str
+    """This is one of FATES."""
+    target: int
+    warning: float
 
 
 class RuleRecords:
@@ -86,6 +99,25 @@ class RuleRecords:
         name, text = rule.name, rule.text
         return self._record(name, text, fired, rule.size, rule.compares_posts, alerts, outcomes)
 
+    def of_alerts(self, alerts: Sequence[Alert]) -> tuple[list[Record], dict[str, Verdict]]:
+        """Return the records that the rules have with only these alerts, and the verdict on each
+        alert by its id. It blocks."""
+        outcomes, records, verdicts = self._outcomes(), [], dict[str, Verdict]()
+        by_rule = defaultdict[tuple[str, str | None], list[Alert]](list)
+        for alert in alerts:
+            by_rule[alert.rule, alert.rule_text].append(alert)
+        for (name, text), own in sorted(by_rule.items(), key=lambda pair: -len(pair[1])):
+            meaning = _meaning(name, Wording(own[0].target, text))
+            records.append(self._record(name, text, len(own), *meaning, own, outcomes))
+            fates = alert_fates(
+                placed := self._placed(own, outcomes), *meaning, self.config, outcomes
+            )
+            rows = zip(
+                placed, fates.kinds, fates.targets.tolist(), fates.warnings.tolist(), strict=True
+            )
+            verdicts |= {one.id: Verdict(FATES[kind], *rest) for (_, one), kind, *rest in rows}
+        return records, verdicts
+
     def _ask(self, function: Callable[..., T], *arguments: Any) -> T:
         return self._store.submit(function, *arguments).result()
 
@@ -132,9 +164,17 @@ class RuleRecords:
         fired: int,
         size: int | None,
         compares_posts: bool,
-        alerts: Sequence[BriefAlert],
+        alerts: Sequence[BriefAlert | Alert],
         outcomes: CascadeEnds,
     ) -> Record:
+        placed = self._placed(alerts, outcomes)
+        record = judge_alerts(placed, size, compares_posts, self.config, outcomes)
+        own = {"rule": name, "rule_text": text, "fired": fired, "target": size}
+        return own | {"judged": len(placed)} | msgspec.structs.asdict(record)
+
+    def _placed(
+        self, alerts: Sequence[BriefAlert | Alert], outcomes: CascadeEnds
+    ) -> list[tuple[int, BriefAlert | Alert]]:
         placed = []
         for start in range(0, len(alerts), _SLICE):
             part = list(filter(foretells, alerts[start : start + _SLICE]))
@@ -144,9 +184,7 @@ class RuleRecords:
                 # The cascade may be newer than `outcomes`, or have taken the slot of another.
                 if slot < len(outcomes.starts) and outcomes.starts[slot] < alert.time + 1:
                     placed.append((slot, alert))
-        record = judge_alerts(placed, size, compares_posts, self.config, outcomes)
-        own = {"rule": name, "rule_text": text, "fired": fired, "target": size}
-        return own | {"judged": len(placed)} | msgspec.structs.asdict(record)
+        return placed
 
 
 def _meaning(name: str, wording: Wording) -> tuple[int | None, bool]:

@@ -37,12 +37,25 @@ def test_a_rewind_equals_the_dashboard_of_the_log_cut_at_that_moment(tmp_path, s
         ids = cut.ids()
         assert 5 < len(ids) < len(whole.ids())
         assert cut.get("api/alerts")["total"] > 0
-        pages = [f"{route}/{name}?" for name in ids for route in ("cascades", "events")]
+        pages = [f"{route}/{name}?" for name in ids for route in ("cascades", "events", "why")]
         for path in (*LISTS, *pages):
             status, rewound = whole.send("GET", f"api/{path}&at={moment}")
             rewound.pop("later", None)
-            assert (status, rewound) == cut.send("GET", f"api/{path}"), path
+            expected = cut.send("GET", f"api/{path}")
+            if "groups" in rewound:  # These are not rewound, and must not come from the present.
+                expected[1].update(groups=[], group_share=None)
+            assert (status, rewound) == expected, path
         assert whole.fetch(f"api/cascades.csv?at={moment}")[1] == cut.fetch("api/cascades.csv")[1]
+        stories = {one["story_id"] for one in cut.get("api/stories")["stories"]}
+        assert {s["story_id"] for s in whole.get(f"api/stories?at={moment}")["stories"]} == stories
+        for name in stories or pytest.fail("there is no story"):
+            then, ended = (
+                whole.get(f"api/stories/{name}?at={moment}"),
+                cut.get(f"api/stories/{name}"),
+            )
+            # The end of a log brings one more message of each story that has changed.
+            assert then["history"] in (ended["history"], ended["history"][:-1])
+            assert then["members"] == ended["members"]
         for name in set(whole.ids()).difference(ids):
             assert whole.fetch(f"api/cascades/{name}?at={moment}")[0] == 404
         ends = {one["cascade_id"]: one["observed"] for one in whole.get("api/cascades")["cascades"]}

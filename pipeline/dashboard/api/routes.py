@@ -7,14 +7,13 @@ from typing import Any, get_args, get_type_hints
 import msgspec
 from aiohttp import web
 
-from pipeline.connectors.links import post_url
+from pipeline.connectors.links import address_of
 from pipeline.dashboard.api import spreadsheet
 from pipeline.dashboard.state import DashboardState
 from pipeline.dashboard.store import past_forecasts, topics
 from pipeline.dashboard.store.cascades import Query, listed
 from pipeline.errors import UserError
 from pipeline.schema.messages import epoch_seconds
-from pipeline.schema.records import Prediction
 
 STATE = web.AppKey("state", DashboardState)
 REWOUND: Any = getattr(web, "RequestKey", str)("rewound")  # Older releases of aiohttp take a str.
@@ -118,7 +117,7 @@ async def _cascades(request: web.Request) -> web.Response:
 
 @routes.get(f"/api/cascades/{ANY_ID}")
 async def _cascade(request: web.Request) -> web.Response:
-    state, cascade_id = viewed(request), _cascade_id(request)
+    state, cascade_id = viewed(request), cascade_id_of(request)
 
     def describe() -> object:
         if (cascade := state.cascades.find(cascade_id)) is None:
@@ -126,7 +125,7 @@ async def _cascade(request: web.Request) -> web.Response:
         return listed(cascade) | {
             "history": past_forecasts.as_objects(cascade.points),
             "alerts": state.alerts.of(cascade_id),
-            "url": _url(cascade.record),
+            "url": address_of(cascade.record),
             "group_share": state.groups.share_of(cascade_id),
             "groups": state.groups.of_post(cascade_id),
         }
@@ -136,7 +135,7 @@ async def _cascade(request: web.Request) -> web.Response:
 
 @routes.get(f"/api/events/{ANY_ID}")
 async def _events(request: web.Request) -> web.Response:
-    state, cascade_id = viewed(request), _cascade_id(request)
+    state, cascade_id = viewed(request), cascade_id_of(request)
     if (record := (await state.call(state.cascades.latest, [cascade_id])).get(cascade_id)) is None:
         raise refusal(web.HTTPNotFound, "no forecast for this cascade")
     if record.polled_at is not None:
@@ -158,7 +157,8 @@ async def _alerts(request: web.Request) -> web.Response:
         found = state.alerts.newest(limit, offset)
         latest = state.cascades.latest([alert.cascade_id for alert in found])
         alerts = [
-            msgspec.structs.asdict(one) | {"latest": latest.get(one.cascade_id), "url": _url(one)}
+            msgspec.structs.asdict(one)
+            | {"latest": latest.get(one.cascade_id), "url": address_of(one)}
             for one in found
         ]
         return {"alerts": alerts, **page_of(len(state.alerts), limit, offset)}
@@ -201,11 +201,7 @@ async def answer(state: DashboardState, make: Callable[[], Any]) -> web.Response
     return web.Response(body=body, content_type="application/json")
 
 
-def _url(record: Prediction) -> str | None:
-    return (record.post and record.post.url) or post_url(record.cascade_id)
-
-
-def _cascade_id(request: web.Request) -> str:
+def cascade_id_of(request: web.Request) -> str:
     # Clients and proxies rewrite some paths, such as "..", and leave a query alone.
     return request.match_info["id"] or request.query.get("id", "")
 

@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { count, moment, visible } from "./format.js";
-import { CAUTION, groupList, notRewound } from "./groups.js";
+import { CAUTION, groupList } from "./groups.js";
 import {
   account,
   byline,
@@ -63,7 +63,6 @@ export const render = (own, status) =>
             ? ["Also seen as ", own.other_names.map((one, i) => [i > 0 && ", ", account(one)])]
             : null,
         ),
-        notRewound(),
         tiles(
           tile("Posted", count(own.posted), "in the history"),
           tile("Reposted", count(own.shared), "in the history"),

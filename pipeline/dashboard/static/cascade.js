@@ -50,6 +50,7 @@ import { postCard, reposter } from "./post.js";
 import { laterCard } from "./rewind.js";
 import { get, lastPart, rewoundTo } from "./route.js";
 import { partOf } from "./story.js";
+import { loadReasons, reasonsCard } from "./why.js";
 
 const FLAGS = {
   gap: "The feed missed some events while this cascade was open.",
@@ -104,6 +105,7 @@ export async function load(redraw) {
   ]);
   own.story = stories[0];
   own.polled = cascade.polled_at != null; // Such a post has no events to ask for again.
+  loadReasons(cascade, redraw);
   return { id, own, cascade };
 }
 
@@ -195,6 +197,7 @@ export function render({ id, own, cascade }, status) {
           h("li", badge(flag), Object.hasOwn(FLAGS, flag) && FLAGS[flag]),
         ),
       ),
+    reasonsCard(cascade),
     h(
       "div.pairs",
       { "data-key": "charts" },

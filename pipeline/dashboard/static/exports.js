@@ -3,9 +3,9 @@
 import { h } from "./dom.js";
 import { count, plural } from "./format.js";
 
-function save(lines) {
-  const href = URL.createObjectURL(new Blob(lines, { type: "text/csv" }));
-  h("a", { href, download: "cascades.csv" }).click();
+export function save(blob, download) {
+  const href = URL.createObjectURL(blob);
+  h("a", { href, download }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
@@ -19,7 +19,8 @@ export function exportButtons({ total, csv, cascades }, query, held) {
       text,
     );
   if (!held) return all(`Export ${plural(total, "post")}`);
-  const click = () => save([csv[0], ...held().map((one) => one.csv)]);
+  const click = () =>
+    save(new Blob([csv[0], ...held().map((one) => one.csv)], { type: "text/csv" }), "cascades.csv");
   return [
     h("button", { type: "button", click }, `Export the ${count(cascades.length)} on screen`),
     total > cascades.length && all("All, as they are now"),

@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { count, moment, name, plural, span, visible } from "./format.js";
-import { accountList, CAUTION, notRewound } from "./groups.js";
+import { accountList, CAUTION } from "./groups.js";
 import { network } from "./network.js";
 import {
   accountLink,
@@ -41,7 +41,6 @@ export function render(group, status) {
       `A group of ${count(group.size)} accounts`,
       `Two accounts are linked when they have shared ${plural(group.min_posts, "post")} or more within ${exactly(group.window)} of each other. ${CAUTION}`,
     ),
-    notRewound(),
     tiles(
       tile("Accounts", count(group.size), `first linked ${moment(group.found_at)}`),
       tile("Shared together", count(group.posts), "posts and links"),

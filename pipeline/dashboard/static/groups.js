@@ -21,10 +21,6 @@ const SORTS = { latest: "Latest", size: "Accounts", posts: "Posts" };
 
 export const CAUTION = "Sharing together is evidence, not guilt: fans and news feeds do it too.";
 
-/** Groups and accounts cannot be rewound, so their pages ask for no moment, and say so. */
-export const notRewound = () =>
-  Boolean(rewoundTo()) && quiet("This page is not rewound. It shows all that is known now.");
-
 export const title = () => "Groups";
 
 export const load = async () => ({
@@ -63,17 +59,25 @@ export const groupList = (groups) =>
 
 /** For a post's page: the share of its reposts that came from groups, and those that it is evidence of. */
 export const groupsCard = ({ group_share: share, groups }) =>
-  (share > 0 || groups.length > 0) &&
-  h(
-    "section.card.from-groups",
-    { "data-key": "groups" },
-    h(
-      "header",
-      h("h2", share > 0 ? `${percent(share)} of its reposts came from groups` : "Shared by groups"),
-      h("p", `These are accounts that repeatedly share the same posts within moments. ${CAUTION}`),
-    ),
-    groupList(groups),
-  );
+  rewoundTo()
+    ? h("small", "Groups of accounts are not rewound, so none is shown here.")
+    : (share > 0 || groups.length > 0) &&
+      h(
+        "section.card.from-groups",
+        { "data-key": "groups" },
+        h(
+          "header",
+          h(
+            "h2",
+            share > 0 ? `${percent(share)} of its reposts came from groups` : "Shared by groups",
+          ),
+          h(
+            "p",
+            `These are accounts that repeatedly share the same posts within moments. ${CAUTION}`,
+          ),
+        ),
+        groupList(groups),
+      );
 
 /** For an alert: the same share, as it was when the alert was raised. */
 export const groupBadge = ({ group_share: share }) =>
@@ -96,7 +100,6 @@ export const render = ({ page, found }, status) => [
     "Groups",
     `Accounts that repeatedly share the same posts or links within moments of each other. ${CAUTION}`,
   ),
-  notRewound(),
   h(
     "section.card.flush",
     h("div.toolbar", search("Find an account  ( / )"), switcher("Sort by", "sort", SORTS)),

@@ -26,6 +26,7 @@ import {
   tiles,
   unknown,
 } from "./parts.js";
+import { reportButton } from "./report.js";
 import { isLive, laterColumn } from "./rewind.js";
 import { choice, get, here, offset, rewoundTo } from "./route.js";
 
@@ -95,7 +96,11 @@ export const render = ({ page, alerts, query, accounts }, status) => [
       "section.card.ranking",
       { "aria-label": "Ranking" },
       h("div.toolbar", search(), switcher("Sort by", "sort", SORTS)),
-      narrowing(status, exportButtons(page, query, status.paused && (() => order))),
+      narrowing(
+        status,
+        reportButton(page, query),
+        exportButtons(page, query, status.paused && (() => order)),
+      ),
       accounts.length > 0 &&
         h("div.found", { "data-key": "found" }, h("small", "Accounts"), accountList(accounts)),
       page.cascades?.length ? rows(page, status) : nothing(page, status),

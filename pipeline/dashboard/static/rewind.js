@@ -6,7 +6,7 @@ import { address, count, moment, percent, span } from "./format.js";
 import { empty, stacked } from "./parts.js";
 import { get, go, here, keepingMoment, rewoundTo } from "./route.js";
 
-const REWINDS = /^\/(topics|alerts|accuracy|cascades\/.*)?$/s;
+const REWINDS = /^\/(topics|stories|alerts|accuracy|(cascades|stories)\/.*)?$/s;
 const STEPS = [60, 600, 3600, 86400];
 
 let opened = false,

@@ -9,7 +9,7 @@ from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.past_forecasts import CHECKPOINT, model_key
 
 _FORECAST = ("age", "model", "observed", "final_size", "final_size_low", "final_size_high")
-_OUTCOME = np.dtype([(name, "f8") for name in (*_FORECAST, "actual")])
+OUTCOME = np.dtype([(name, "f8") for name in (*_FORECAST, "actual")])
 _NAMED_MODELS, _SHOWN_MODELS, _EXAMPLES = 1000, 10, 400
 
 
@@ -17,9 +17,9 @@ class AccuracyStore:
     """Keeps the last `capacity` forecasts whose outcome is known."""
 
     def __init__(self, database: HistoryDatabase, capacity: int = 200_000) -> None:
-        self._database, self._outcomes = database, np.zeros(capacity, _OUTCOME)
+        self._database, self._outcomes = database, np.zeros(capacity, OUTCOME)
         stored = b"".join(cells for (cells,) in database.run("SELECT cells FROM verdicts"))
-        self._outcomes[: len(stored) // _OUTCOME.itemsize] = np.frombuffer(stored, _OUTCOME)
+        self._outcomes[: len(stored) // OUTCOME.itemsize] = np.frombuffer(stored, OUTCOME)
         self._scored = database.load_value("scored", int, 0)
         self._names = {
             model_key(name): name for name in database.load_value("models", list[str], [])
@@ -50,11 +50,11 @@ class AccuracyStore:
         for key in keys[:_SHOWN_MODELS]:
             own = rows[rows["model"] == key]
             ages = np.unique(own["age"]).tolist()
-            checkpoints = [{"age": age, **_scores(own[own["age"] == age])} for age in ages]
-            models.append({"model": self._names[key], **_scores(own), "checkpoints": checkpoints})
+            checkpoints = [{"age": age, **scores(own[own["age"] == age])} for age in ages]
+            models.append({"model": self._names[key], **scores(own), "checkpoints": checkpoints})
         recent = rows[-_EXAMPLES:][["age", *_FORECAST[3:], "actual"]]
         return {
-            **(_scores(rows) if len(rows) else {"forecasts": 0}),
+            **(scores(rows) if len(rows) else {"forecasts": 0}),
             "models": models,
             "recent": [
                 dict(zip(recent.dtype.names or (), r, strict=True)) for r in recent.tolist()
@@ -62,7 +62,7 @@ class AccuracyStore:
         }
 
 
-def _scores(rows: np.ndarray) -> dict[str, float]:
+def scores(rows: np.ndarray) -> dict[str, float]:
     actual = rows["actual"]
     errors = np.abs(rows["final_size"] - actual) / actual
     covered = (rows["final_size_low"] <= actual) & (actual <= rows["final_size_high"])

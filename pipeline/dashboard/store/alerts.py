@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import msgspec
 
@@ -79,6 +79,16 @@ class AlertStore:
 
     def of(self, cascade_id: str) -> list[Alert]:
         return self._read("WHERE cascade_id = ? ORDER BY time DESC, id DESC", cascade_id)
+
+    def among(self, choose: Callable[[list[str]], set[str]], most: int) -> tuple[list[Alert], int]:
+        """Return the newest alerts of the cascades that are chosen by id, and count them all."""
+        query = "SELECT number, cascade_id FROM alerts ORDER BY time DESC, id DESC"
+        rows = self._database.run(query).fetchall()
+        chosen = choose(list({name for _, name in rows}))
+        numbers = [number for number, name in rows if name in chosen]
+        query = "SELECT number, body FROM alerts WHERE number IN"
+        bodies = dict(self._database.select_in(query, numbers[:most]))
+        return [_ALERT.decode(bodies[number]) for number in numbers[:most]], len(numbers)
 
     def after(self, count: int, most: int) -> tuple[list[Alert], int]:
         """Return the next alerts after the first `count`, and the count to go on from."""

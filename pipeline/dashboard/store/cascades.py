@@ -350,6 +350,20 @@ class CascadeStore:
             self._database.select_in("SELECT slot, trail FROM cascades WHERE slot IN", slots)
         )
 
+    def blobs(self, slots: Sequence[int]) -> dict[int, list[bytes]]:
+        """Return the latest record as JSON, and the packed past forecasts, of each slot."""
+        return self._table.blobs(slots)
+
+    def sums(self, query: Query) -> tuple[int, int]:
+        """Return how many cascades match, and the sum of their counts."""
+        slots = np.flatnonzero(self._matching(query))
+        return len(slots), int(self._keys("observed", slots, 0.0).sum())
+
+    def among(self, query: Query, ids: Sequence[str]) -> set[str]:
+        """Return those of these cascades that match."""
+        matching = self._matching(query)
+        return {name for name, slot in self._table.slots(ids).items() if matching[slot]}
+
     def period(self) -> tuple[float, float]:
         """Return the time of the oldest posts' first forecast, and the stream's present time."""
         starts = self.standings()[0]

@@ -25,7 +25,7 @@ POINT = np.dtype(
     ]
 )
 MOST_POINTS = 128
-_KIND_NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
+_KIND_NUMBERS = {kind: number for number, kind in enumerate(KINDS)} | {"alert": RUNNING}
 
 
 def model_key(name: str) -> int:

@@ -20,6 +20,7 @@ from pipeline.settings.engine_config import EngineConfig
 
 Integers = NDArray[np.intp]
 
+FATES = ("true", "false", "open", "already")
 _FEWEST_DOUBLINGS = 10  # Without a floor, the one largest cascade would always make a count right.
 _MOST_TIMED = 5000  # A count's warning is the median over an even sample of so many cascades.
 
@@ -77,13 +78,25 @@ class RuleRecord(msgspec.Struct):
     """The lowest count that was as often right while the rule fired, chosen with hindsight."""
 
 
-def judge_alerts(
+class AlertFates(NamedTuple):
+    """What became of some alerts. Each array has one entry for each."""
+
+    places: Integers
+    ages: Floats
+    seen: Integers
+    targets: Integers
+    warnings: Floats
+    kinds: Integers
+    """Each is a place in FATES."""
+
+
+def alert_fates(
     alerts: Sequence[tuple[int, BriefAlert | Alert]],
     size: int | None,
     compares_posts: bool,
     config: EngineConfig,
     outcomes: CascadeEnds,
-) -> RuleRecord:
+) -> AlertFates:
     """Judge alerts, each given with its cascade's place in `outcomes`.
 
     An alert foretells `size`, or without one, twice its own count.
@@ -99,7 +112,21 @@ def judge_alerts(
     warnings[timed] = outcomes.ages_at(places[timed], targets[timed]) - published[timed]
     true, closed = warnings > 0, outcomes.closed[places]
     kinds = (true, ~reached & closed, ~reached & ~closed, reached & ~true)
-    right, wrong, undecided, already = (int(kind.sum()) for kind in kinds)
+    return AlertFates(places, ages, seen, targets, warnings, np.argmax(kinds, axis=0))
+
+
+def judge_alerts(
+    alerts: Sequence[tuple[int, BriefAlert | Alert]],
+    size: int | None,
+    compares_posts: bool,
+    config: EngineConfig,
+    outcomes: CascadeEnds,
+) -> RuleRecord:
+    """Sum up the `alert_fates` of a rule's alerts."""
+    fates = alert_fates(alerts, size, compares_posts, config, outcomes)
+    places, ages, seen, _, warnings, kinds = fates
+    true = kinds == FATES.index("true")
+    right, wrong, undecided, already = np.bincount(kinds, minlength=len(FATES)).tolist()
     precision, threshold = math.nan, None
     if judged := right + wrong + undecided:
         precision, starts = right / judged, outcomes.starts[places]
