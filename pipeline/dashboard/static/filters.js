@@ -77,7 +77,7 @@ function menu(label, name, values, spell) {
     label,
     h(
       "select",
-      { id: name, input: ({ target }) => change({ [name]: target.value }) },
+      { input: ({ target }) => change({ [name]: target.value }) },
       [...new Set(["", ...values, chosen])].map(option),
     ),
   );
