@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -114,7 +115,7 @@ def stories(
     """
     chosen, reading, start = _prepare(model, columns, settings, _switch(learn))
     rejections: list[Rejection] = []
-    with opened(events, reading) as log:
+    with opened(events, replace(reading, lone_posts=True)) as log:
         rows = stories_of(
             log, chosen, start, complete, rejections, _switch(learn), reading.features
         )

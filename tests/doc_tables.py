@@ -10,6 +10,7 @@ from pipeline.connectors.files.table import names
 from pipeline.schema.event_fields import EVENT_FIELDS, WORDS, Kind
 from pipeline.schema.posts import ROOT_FIELDS
 from pipeline.schema.records import FLAGS, Alert, Prediction, declared
+from pipeline.schema.stories import Story
 
 DOCS = Path(__file__).parents[1] / "docs"
 _MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -43,6 +44,7 @@ def tables():
         "predictions": (("Field", "Meaning"), predictions.items()),
         "flags": (("Flag", "Meaning"), FLAGS.items()),
         "alerts": (("Field", "Meaning"), alerts),
+        "stories": (("Field", "Meaning"), _meanings(Story).items()),
     }
 
 

@@ -94,6 +94,10 @@ class TimeOrder:
         return sum(len(page.rows) for page in self._pages.values())
 
     @property
+    def waiting_forecasts(self) -> int:
+        return sum(len(p.rows) for p in self._pages.values() if isinstance(p.rows, Forecasts))
+
+    @property
     def is_paused(self) -> bool:
         """Whether nothing more is coming from any source for now."""
         return bool(self.progress.sources) and all(one.is_paused for one in self.progress.sources)

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -26,7 +27,7 @@ def run_stories(
 ) -> None:
     """The stories go to standard output, and the account of them to standard error."""
     model, rejections = load_model(settings.model, settings.engine()), list[Rejection]()
-    options = reading_for(model, options, learn)
+    options = replace(reading_for(model, options, learn), lone_posts=True)
     with opened(paths, options, settings.engine()) as log:
         found = stories_of(log, settings, model, complete, rejections, learn, options.features)
     several = [story for story in found if story["posts"] > 1]

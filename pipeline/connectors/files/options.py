@@ -56,6 +56,8 @@ class ReadOptions:
     """The platform whose name starts the ids: one for all the paths, or one for each."""
     platforms: tuple[str, ...] = PLATFORMS
     """The setting of this name, which is no flag for reading: the platforms that are kept apart."""
+    lone_posts: bool = False
+    """Whether a table of posts with no reposts is read, and not refused. This is no flag either."""
     features: tuple[str, ...] = ()
     """These columns of numbers are read as the user's own features."""
 

@@ -99,4 +99,4 @@ class AlertsProcessor:
             )
         for source in sorted({*header.stalled} - {*stalled}):
             log.info("Partition %d is waited for again.", source)
-        header.stalled, header.waiting = stalled, self._judge.order.waiting
+        header.stalled, header.waiting = stalled, self._judge.order.waiting_forecasts

@@ -125,6 +125,8 @@ def _no_cascades(table: Sample, columns: _Columns) -> Grouping | None:
     own, text, texts = columns.own, columns.text, table.values(columns.text)
     if not text and table.column("author", WORDS["author"]) and table.among(known.OF_ACCOUNTS):
         raise Unclear(ACCOUNTS)
+    if text and table.may_be_lone_posts:
+        return "by text", {"event_id": own}
     if text and len({one for one in texts if not copied(one)}) > max(2, len(texts) / 2):
         threads = table.among(known.THREADS)
         raise Unclear(

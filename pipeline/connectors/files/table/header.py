@@ -109,6 +109,7 @@ def name_columns(
     if "startind" in (keys := list(map(plain, names))) and "endind" in keys:
         raise source.stop(line, "this is an index; put it beside its data.csv, as index.csv")
     table = Sample(names, sample, source.options.columns)
+    table.may_be_lone_posts = source.options.lone_posts
     try:
         kind, implied, polling = infer(table, source.options)
     except Unclear as advice:

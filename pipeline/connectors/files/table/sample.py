@@ -24,6 +24,7 @@ class Sample:
         self._all = {plain(name): name for name in reversed(names)}
         self._free = {key: name for key, name in self._all.items() if key not in taken}
         self.names, self.given, self.cells = names, given, functools.cache(cells)
+        self.may_be_lone_posts = False
         self.notes: list[str] = []
         """What the user should be told of how the table is read."""
 
