@@ -84,11 +84,12 @@ class ShareLog:
         return self._notes[: head["notes"]]
 
     def entries(self, rows: slice | Ints) -> np.ndarray:
-        shares, keys = self.rows[rows], self.things.rows["key"]
+        shares = self.rows[rows]
         found = np.empty(len(shares), ENTRY)
         found["time"], found["kind"] = shares["time"], shares["kind"]
         found["account"] = self.accounts.rows["key"][shares["account"]]
-        found["thing"], found["post"] = keys[shares["thing"]], keys[shares["post"]]
+        for name in ("thing", "post"):
+            found[name] = self.things.rows["key"][shares[name]]
         return found
 
     def account_keys(self, rows: Ints) -> Keys:

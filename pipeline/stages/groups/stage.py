@@ -88,17 +88,8 @@ class GroupStage:
             if self._log.end > self.most_shares:
                 records += self._due(float(entries["time"][start]))
                 self._forget_oldest()
-            log, part = (
-                self._log,
-                slice(start, start + max(1, self.most_shares + 1 - self._log.end)),
-            )
-            self._recent.add(self._first + log.end - 1, shares.select(part))
-            log.head["named_from"] = (self._recent.first or 0) - self._first + 1
-            log.append(entries[part])
-            while log.taken < log.end:
-                records += self._due(float(log.rows["time"][log.taken]))
-                self._apply(log.take(self._membership.next_due if self.publishes else math.inf))
-            self._recent.forget_before(log.clock - self._window, self._first + log.end - 1 - NAMED)
+            part = slice(start, start + max(1, self.most_shares + 1 - self._log.end))
+            records += self._take(entries[part], shares.select(part))
             start = part.stop
         return records
 
@@ -183,7 +174,7 @@ class GroupStage:
         labelled = [key for key in keys.tolist() if str(key) in self._labels.packed]
         for key in labelled:
             self._labels.drop(str(key))
-        if not labelled:
+        if not (labelled and self._membership.members):
             return []
         log = self._log
         rows = np.flatnonzero(log.rows["evidence"][: log.end]).astype(np.int32)
@@ -231,6 +222,17 @@ class GroupStage:
     @property
     def _now(self) -> float:
         return max(self._log.clock, self._passed)
+
+    def _take(self, entries: np.ndarray, shares: Activity) -> list[Group]:
+        log, records = self._log, list[Group]()
+        self._recent.add(self._first + log.end - 1, shares)
+        log.head["named_from"] = (self._recent.first or 0) - self._first + 1
+        log.append(entries)
+        while log.taken < log.end:
+            records += self._due(float(log.rows["time"][log.taken]))
+            self._apply(log.take(self._membership.next_due if self.publishes else math.inf))
+        self._recent.forget_before(log.clock - self._window, self._first + log.end - 1 - NAMED)
+        return records
 
     def _due(self, time: float) -> list[Group]:
         records: list[Group] = []
