@@ -19,6 +19,7 @@ ROW = np.dtype(
         ("permanent", "<i8"),  # A hash of that account's permanent id, if it has another, or 0.
         ("size", "<f8"),  # The cascade's `observed` with this row, or NaN for one more than before.
         ("role", "u1"),
+        ("age", "<f8"),  # The seconds since the `root_time` that the event gives, or 0.
     ]
 )
 ORIGINAL, EARLIEST, REPOST, POLL = range(4)

@@ -26,7 +26,7 @@ def _moment(state: DashboardState) -> float:
 async def ranked_stories(state: DashboardState, query: Query, sort: Any) -> dict[str, Any]:
     """Return a page of the stories that have a post, or a label, that the filters pick."""
     present, at = getattr(state, "present", state), _moment(state)
-    wanted = StoryQuery(sort, query.limit, query.offset, at, query.since, query.until)
+    wanted = StoryQuery(sort, query.limit, query.offset, at, query.since, query.until, query.state)
     narrowed = query.lang or query.topic or query.watched is not None
     if query.q or narrowed:
         posts = Query(q=query.q, lang=query.lang, topic=query.topic, watched=query.watched)

@@ -71,7 +71,7 @@ function post({ cascade_id: id, text, author, time, latest, url }) {
   const link = latest ? { href: address(id), "data-row": true } : outside;
   return stacked(h(link ? "a.id" : "span.id", { ...link, dir: "auto" }, words), [
     author != null && [account(author), " · "],
-    moment(time),
+    moment(latest ? latest.time - latest.age : time),
   ]);
 }
 
@@ -89,7 +89,7 @@ const COLUMNS = [
 ];
 
 export function render(story, status) {
-  const back = h("a.back", { href: "/stories" }, "Stories");
+  const back = h("a.back", { href: "/stories" }, "← Stories");
   if (story.error) {
     const cause = "It may have ended long ago, or not have begun by this moment.";
     return [back, h("div.card", unknown(status) ?? empty("No such story", cause))];

@@ -30,6 +30,7 @@ _ORDERS = {
     "posts": "r.posts",
     "newest": "r.began",
 }
+_KINDS = {"all": "'story', 'retired'", "open": "'story'", "closed": "'retired'"}
 _NEVER = 1e300  # The `until` of what still holds.
 _MOST_POINTS, _EXPIRED_AT_ONCE = 300, 2000
 
@@ -43,6 +44,7 @@ class StoryQuery(NamedTuple):
     since: float = -math.inf
     until: float = math.inf
     """A story must have begun by `until`, and have had an event since `since`."""
+    state: str = "all"
     words: str = ""
     having: Sequence[str] | None = None
     """If this is given, a story must have one of these posts, or all the `words` in its label."""
@@ -95,7 +97,7 @@ class StoryStore:
 
     def rank(self, query: StoryQuery) -> tuple[list[dict[str, Any]], int]:
         """Return one page of the stories, and how many there are."""
-        where = f"{_holding('r', query.at)} AND r.kind != 'merged'"
+        where = f"{_holding('r', query.at)} AND r.kind IN ({_KINDS[query.state]})"
         where += " AND r.last_event >= :since AND r.began <= :until"
         values = query._asdict() | {"having": None}
         if query.having is not None:

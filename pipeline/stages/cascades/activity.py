@@ -19,6 +19,7 @@ def as_activity(
     """Return a row for each event that the loop has had. `keys` are those of their cascades."""
     rows = np.zeros(len(events), ROW)
     rows["time"], rows["key"], rows["size"] = batch.time, keys[events.cascade], batch.size
+    rows["age"] = np.fmax(batch.time - batch.root_time, 0.0)
     rows["account"] = accounts = batch.author * said.authors.known
     permanent = keys_of(accounts_in(events.strings("event_id"), AT_URI))
     rows["permanent"] = permanent * ((accounts != 0) & (permanent != accounts))

@@ -213,7 +213,7 @@ class GroupStage:
     @staticmethod
     def warm_up() -> None:
         """Compile, or load from Numba's cache, all that the stage runs."""
-        rows = np.array([(0.0, 1, account, 0, 2.0, REPOST) for account in (3, 5)], ROW)
+        rows = np.array([(0.0, 1, account, 0, 2.0, REPOST, 0) for account in (3, 5)], ROW)
         stage, names = GroupStage(1.0, 1, {}), Spans.of([b"a", b"b"])
         stage.take(Activity(rows, names, names, Spans.absent(2)))
         stage.shares(rows["key"], rows["time"], rows["time"])

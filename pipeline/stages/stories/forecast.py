@@ -8,25 +8,34 @@ import math
 from collections.abc import Sequence
 
 from pipeline.schema.stories import StoryNumbers
-from pipeline.stages.stories.members import OpenStory, story_id
+from pipeline.stages.stories.members import PACES, OpenStory, story_id
 
 AHEAD = 86400.0
 """The forecast counts the posts that join within this time."""
 COEFFICIENTS = (
-    (1.27, 0.95, -0.26, 3.07, 1.2),
-    (3.36, 0.77, -0.32, 2.53, 0.85),
-    (4.42, 0.1, -0.5, 0.0, 0.5),
+    (2.88, 1.0, -0.54, 3.8, 1.19),
+    (2.51, 0.52, -0.2, 1.94, 0.81),
+    (4.42, 0.23, -0.38, 0.0, 0.5),
 )
 """Those of `events_to_join` for the low end, the median and the high end of the 80% interval.
 `python -m benchmarks.story_forecasts fit FILE` prints them."""
+_NOISE = 3.0  # Posts.
 
 
 def inputs_of(story: OpenStory, time: float) -> tuple[float, ...]:
     """Return a story's two paces, its age in hours, its posts, and their mean forecast."""
     head = story.headed()
-    fast, slow = head.paces_at(time)
+    (latest, fast, slow), age = head.paces_at(time), max(time - head.began, 1.0)
+    # A busy story that has lately slowed is fading, which the longer paces would show too late.
+    steady = fast * _seen(PACES[0], age) / _seen(PACES[1], age)
+    fading = min((latest + _NOISE) / (steady + _NOISE), 1.0)
     size = (story.sizes[2] + head.left_events) / story.posts
-    return fast, slow, max(time - head.began, 0.0) / 3600, story.posts, max(size, 1.0)
+    return fading * fast, fading * slow, age / 3600, story.posts, max(size, 1.0)
+
+
+def _seen(span: float, age: float) -> float:
+    """Return the pace of a story that has had a post each second for all its age."""
+    return -span * math.expm1(-age / span)
 
 
 def events_to_join(coefficients: Sequence[float], inputs: Sequence[float]) -> float:

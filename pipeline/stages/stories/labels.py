@@ -10,7 +10,7 @@ from pipeline.stages.stories.members import Member, OpenStory
 KEPT = 200
 """So many characters of each post are kept for this."""
 _LONGEST = 120
-_CLUTTER = re.compile(r"^(?:RT\s+@[\w.-]+:?\s*)+|^\.(?=@)|(?:https?://|pic\.twitter\.com/)\S*")
+_CLUTTER = re.compile(r"^(?:RT\s+@[\w.-]+:?\s*|\.\s*(?=@))+|(?:https?://|pic\.twitter\.com/)\S*")
 _FULL, _USUAL_FIT = 8, 0.3  # Terms that make a full sentence; the fit of a post without terms.
 
 

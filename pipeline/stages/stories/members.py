@@ -8,8 +8,9 @@ import msgspec
 LOOSE, WORDED, COUNTED, PARKED = range(4)
 """A post's queue. It is *loose* while it is alone and has no forecast. A *counted* one has lost its
 terms, and only adds its events. One that is *parked* is past its time, and stays for its label."""
-PACES = (3600.0, 43200.0)
+PACES = (600.0, 3600.0, 43200.0)
 """A story's pace is its number of posts, each fading by the factor e in one of these spans."""
+ONE_POST = (1.0,) * len(PACES)
 
 
 class Member(msgspec.Struct, array_like=True, gc=False):
@@ -53,7 +54,7 @@ class StoryHead(msgspec.Struct, array_like=True, gc=False):
 
     began: float
     last_event: float
-    paces: tuple[float, ...] = (1.0, 1.0)
+    paces: tuple[float, ...] = ONE_POST
     paced_at: float = 0.0
     """The paces are as of this time."""
     left_posts: int = 0
@@ -77,8 +78,7 @@ class StoryHead(msgspec.Struct, array_like=True, gc=False):
     """The key, the id and the time of each post that no record has told of."""
 
     def paces_at(self, time: float) -> list[float]:
-        passed = max(time - self.paced_at, 0.0)
-        return [n * math.exp(-passed / span) for n, span in zip(self.paces, PACES, strict=True)]
+        return faded(self.paces, time - self.paced_at)
 
 
 class OpenStory:
@@ -122,6 +122,11 @@ class OpenStory:
             self.head = StoryHead(only.posted, only.touched, paced_at=only.posted)
             self.head.joined.append((only.key, only.cascade_id, only.posted))
         return self.head
+
+
+def faded(paces: tuple[float, ...], seconds: float) -> list[float]:
+    passed = max(seconds, 0.0)
+    return [n * math.exp(-passed / span) for n, span in zip(paces, PACES, strict=True)]
 
 
 def story_id(number: int) -> str:

@@ -24,7 +24,16 @@ from pipeline.stages.stored import Fields
 from pipeline.stages.stories import collection, labels
 from pipeline.stages.stories.collection import Collection, pack_terms
 from pipeline.stages.stories.forecast import numbers_of
-from pipeline.stages.stories.members import LOOSE, PARKED, WORDED, Member, OpenStory, story_id
+from pipeline.stages.stories.members import (
+    LOOSE,
+    ONE_POST,
+    PARKED,
+    WORDED,
+    Member,
+    OpenStory,
+    faded,
+    story_id,
+)
 from pipeline.stages.stories.notes import STORY_COLUMNS, StoryNotes
 from pipeline.stages.stories.recording import Recorder
 from pipeline.stages.stories.terms import stream_number, terms_of
@@ -135,7 +144,8 @@ class StoryStage:
                 self._update(member, time, int(size if is_poll else max(size, member.size)))
             elif has_post and size == size:
                 named = activity.cascade_ids[row], activity.posts[row], is_poll
-                story = self._admit(key, *named, time, time, int(size))
+                posted = time - float(activity.rows["age"][row])
+                story = self._admit(key, *named, time, posted, int(size))
                 if story and self._notes_arrivals:
                     self._notes.arrivals.append((self._notes.step, row, numbers_of(story, time)))
 
@@ -199,7 +209,7 @@ class StoryStage:
         home, by_tag = held.index.home_of(terms, untagged) or (None, 0)
         number = home.number if home else xxh3_64_intdigest(_KEY_AND_TIME.pack(key, time))
         if home:
-            self._grow(home, [1.0, 1.0], posted, now)
+            self._grow(home, faded(ONE_POST, now - posted), posted, now)
             home.headed().joined.append((key, name, posted))
             home.headed().by_tag += by_tag
         said = pack_terms(terms), untagged, text[: labels.KEPT]

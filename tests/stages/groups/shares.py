@@ -14,7 +14,7 @@ def activity(events):
     events = [(*one, *(REPOST, None)[len(one) - 3 :]) for one in events]
     rows = [(t, key_of(post), key_of(who), 0, 2, role) for t, post, who, role, _ in events]
     return Activity(
-        np.array(rows, ROW),
+        np.array([(*row, 0.0) for row in rows], ROW),
         Spans.of(one[1].encode() for one in events),
         Spans.of(one[2].encode() for one in events),
         Spans.of(one[4] and msgspec.json.encode(Post(text=one[4])) for one in events),

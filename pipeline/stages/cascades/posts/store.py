@@ -116,7 +116,8 @@ class Posts:
         posts, lengths = Spans.absent(count), labels_of(data)["length"][places] - HEADING.itemsize
         posts.starts[rows] = places + HEADING.itemsize
         posts.lengths[rows[lengths > 0]] = lengths[lengths > 0]
-        self.said = Said(first, events.strings("author"), replace(posts, data=data.tobytes()))
+        authors = events.strings("author").only(made["kept"])  # A deleted post names nobody.
+        self.said = Said(first, authors, replace(posts, data=data.tobytes()))
 
     def unsaid(self, count: int) -> Said:
         """Return what stands for `said` of a batch that has no words."""
