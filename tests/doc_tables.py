@@ -8,6 +8,7 @@ from pathlib import Path
 
 from pipeline.connectors.files.table import names
 from pipeline.schema.event_fields import EVENT_FIELDS, WORDS, Kind
+from pipeline.schema.groups import Group
 from pipeline.schema.posts import ROOT_FIELDS
 from pipeline.schema.records import FLAGS, Alert, Prediction, declared
 from pipeline.schema.stories import Story
@@ -44,6 +45,7 @@ def tables():
         "predictions": (("Field", "Meaning"), predictions.items()),
         "flags": (("Flag", "Meaning"), FLAGS.items()),
         "alerts": (("Field", "Meaning"), alerts),
+        "groups": (("Field", "Meaning"), _meanings(Group).items()),
         "stories": (("Field", "Meaning"), _meanings(Story).items()),
     }
 

@@ -7,7 +7,7 @@ const WIDTH = 600,
   HEIGHT = 400,
   MARGIN = [70, 24],
   STEPS = 200,
-  MOST_LABELS = 25;
+  MOST_LABELS = 30;
 
 let last = {};
 
@@ -71,7 +71,8 @@ export function network(pairs) {
     links.map(([i, j], k) =>
       s("path", {
         d: `M${places[i]}L${places[j]}`,
-        "stroke-width": 0.5 + (2 * pairs[k].posts) / most,
+        "stroke-width":
+          (0.5 + (2 * pairs[k].posts) / most) * Math.min(1, 8 / Math.sqrt(links.length)),
       }),
     ),
     names.map((name, i) => {

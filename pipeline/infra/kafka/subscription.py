@@ -72,7 +72,7 @@ class Subscription:
         self._settings, self._commit = settings, commit
         client_options(settings)  # A mistake in the logins is reported now, and not waited out.
         self._topics = {topic_name(settings, topic): one for topic, one in readers.items()}
-        self._marks = marks
+        self._marks = {place: mark for place, mark in marks.items() if place.topic in self._topics}
         self._checked: Marks = {}
         self._excused = False
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -116,6 +117,20 @@ def test_pending_reposts_are_counted_and_not_learned_from():
     keys, times = np.array([key_of("s"), key_of("other")]), np.full(2, 5003.0)
     np.testing.assert_equal(stage.shares(keys, times, times, pending), [0.5, np.nan])
     np.testing.assert_equal(stage.shares(keys, times, times), [0, np.nan])
+
+
+def test_a_share_is_told_when_it_changes_and_also_when_it_falls_to_nothing():
+    def told(stage, *rows):
+        ids, shares, final = zip(*rows, strict=True)
+        keys, ids = np.array([*map(key_of, ids)]), [one.encode() for one in ids]
+        forecasts = SimpleNamespace(keys=keys, cascade_ids=ids, final=final)
+        return stage.changed_shares(forecasts, np.array(shares))
+
+    stage, stored = GroupStage(60, 3, {}), {}
+    assert told(stage, ("p", 0.5, 0), ("q", 0.2, 0), ("r", 0, 0)) == {"p": 0.5, "q": 0.2}
+    stage = GroupStage(60, 3, store(stage, stored))
+    assert told(stage, ("p", 0.5, 1), ("q", 0, 0), ("r", np.nan, 0)) == {"q": 0}
+    assert store(stage, stored)["group_members"] == {}
 
 
 def test_links_are_shared_too_and_one_post_counts_once():
