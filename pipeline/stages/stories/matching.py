@@ -8,16 +8,19 @@ however large it grows. Each word or hashtag of a post also costs a little, shar
 One word alone joins nothing, and nor do hashtags alone, until a story has made one its own by
 having many of its uses. Even then, only a fifth of its posts may come in by hashtags alone.
 
+In a language that has no list of common words, those would look like evidence, and one story would
+take in every post. So there a story must also account for a fair part of the post.
+
 The constants were searched on half of the labelled stories; see `benchmarks.stories`.
 """
 
 import heapq
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from pipeline.stages.stories.members import OpenStory
-from pipeline.stages.stories.terms import LINK, TAG, USUAL_SHARE, WEIGHT
+from pipeline.stages.stories.terms import LINK, TAG, USUAL_SHARE, WEIGHT, Terms
 
 _ODDS, _DISCOUNT, _UNSEEN, _POWER, _MOST_GAIN = 0.12, 0.33, 1.3, 1.2, 7.2
 _COST, _SHORTNESS, _PULL = 0.12, 0.054, 0.33
@@ -27,6 +30,7 @@ _OWN_USES, _OWN_SHARE = 13, 0.35
 _STORIES_BEFORE, _CROWD = 5900.0, 12000.0
 _EVERYWHERE, _POSTS_BEFORE = 0.25, 20  # A hashtag on more than this share of posts is ignored.
 _MOST_HOLDERS, _MOST_TO_MERGE, _KEY_TERMS = 24, 200, 40
+_LEAST_EXPLAINED = 0.24
 _LOG_MOST_POSTS = 12.0
 
 Holders: TypeAlias = dict[int, set[OpenStory]]
@@ -84,8 +88,9 @@ class StoryIndex:
             else:
                 _discard(self._holders, term, story)
 
-    def home_of(self, terms: Sequence[int], untagged: int) -> Match | None:
+    def home_of(self, post: Terms) -> Match | None:
         """Return the story that a new post fits best, if it fits any well enough."""
+        terms, untagged, is_listed = post
         tags = terms[untagged:]
         known = [*terms[:untagged], *(tag for tag in tags if not self._is_everywhere(tag))]
         totals: dict[OpenStory, float] = {}
@@ -106,11 +111,13 @@ class StoryIndex:
             if total > least
         ]
         for rank, _, story in sorted(ranked, reverse=True):
-            if rank > bar and (found := self._supported(dict.fromkeys(known, 1), 1, tags, story)):
-                return found
+            if rank > bar and (
+                found := self._supported(own := dict.fromkeys(known, 1), 1, tags, story)
+            ):
+                return found if is_listed or self._explains(story, own) else None
         return None
 
-    def related(self, story: OpenStory) -> list[Match]:
+    def related(self, story: OpenStory, is_listed: bool) -> list[Match]:
         """Return the other stories that should be one with this, the nearest first."""
         totals: dict[OpenStory, float] = {}
         posts, found = story.worded, []
@@ -141,8 +148,10 @@ class StoryIndex:
             if total * _scale(0.0) > bar - ease:  # The rest takes longer, and can only lower it.
                 length = _mean_length(small)
                 margin = (total - _COST * length) * _scale(length) - bar + ease
-                if margin > 0 and (
-                    match := self._supported(small.counts, small.worded, _tags(small), large)
+                if (
+                    margin > 0
+                    and (is_listed or self._explains(large, small.counts))
+                    and (match := self._supported(small.counts, small.worded, _tags(small), large))
                 ):
                     found.append((-margin, other.number, Match(other, match.by_tag)))
         return [match for _, _, match in sorted(found)]
@@ -167,6 +176,15 @@ class StoryIndex:
 
     def _is_everywhere(self, tag: int) -> bool:
         return self._uses(tag) > _EVERYWHERE * (self._posts + _POSTS_BEFORE)
+
+    def _explains(self, story: OpenStory, counts: Mapping[int, int]) -> bool:
+        """Say whether a story has a fair part of some posts' terms, the rare ones counting most."""
+        weights = {
+            term: count * (1 + math.log((self._posts + _POSTS_BEFORE) / (self._uses(term) + 1)))
+            for term, count in counts.items()
+        }
+        shared = (w * math.sqrt(story.counts.get(t, 0) / story.worded) for t, w in weights.items())
+        return math.fsum(shared) >= _LEAST_EXPLAINED * math.fsum(weights.values())
 
     def _supported(
         self, counts: Mapping[int, int], posts: int, tags: Iterable[int], story: OpenStory

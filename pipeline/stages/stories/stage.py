@@ -204,20 +204,20 @@ class StoryStage:
             return None
         platform = platform_of(name, self._platforms)
         stream = stream_name(platform, is_polled)
-        terms, untagged = terms_of(post, 0 if stream == EVENTS else _stream_number(stream))
+        terms = terms_of(post, 0 if stream == EVENTS else _stream_number(stream))
         self._now = now = max(self._now, time)
-        home, by_tag = held.index.home_of(terms, untagged) or (None, 0)
+        home, by_tag = held.index.home_of(terms) or (None, 0)
         number = home.number if home else xxh3_64_intdigest(_KEY_AND_TIME.pack(key, time))
         if home:
             self._grow(home, faded(ONE_POST, now - posted), posted, now)
             home.headed().joined.append((key, name, posted))
             home.headed().by_tag += by_tag
-        said = pack_terms(terms), untagged, text[: labels.KEPT]
+        said = pack_terms(terms.own), terms.untagged, text[: labels.KEPT]
         by = post.author, tuple(sorted(owners(post))), platform
         story = held.add(member := Member(key, name, number, posted, *said, *by, size))
         held.touch(member, now)
         if story.head and story.posts >= story.head.next_search:
-            story = self._gather(story)
+            story = self._gather(story, terms.is_listed)
         self._changed(story, now)
         return story
 
@@ -230,10 +230,10 @@ class StoryStage:
         if was_alone:
             self.held.touch(next(iter(story.members.values())), now)
 
-    def _gather(self, story: OpenStory) -> OpenStory:
+    def _gather(self, story: OpenStory, is_listed: bool) -> OpenStory:
         """Merge a story with those that belong to it. The largest keeps its id."""
         story.headed().next_search = max(story.posts + 1, int(_SEARCH_GROWTH * story.posts))
-        for other, by_tag in self.held.index.related(story):
+        for other, by_tag in self.held.index.related(story, is_listed):
             if other.posts > story.posts:
                 self._merge(other, story, by_tag)
                 return other

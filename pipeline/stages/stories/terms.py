@@ -23,6 +23,7 @@ _RAREST = (1.3e-4, 1.3e-4, 1.3e-4, 1e-3)  # The least share of posts that a term
 _WORDS_A_POST = 9.7  # This turns a word's frequency into a share of posts, and errs high.
 # A frequency is 10 ** -(level / 10). Words below the first level are too common to be terms.
 _COMMON, _VERY_COMMON, _RARE = 33, 26, 45
+_UNKNOWN, _MOST_UNKNOWN = 63, 0.8  # The level of a word that is in no list; a share of a post.
 _STEM = 6
 _MOST_TERMS = 80
 
@@ -47,6 +48,8 @@ class Terms(NamedTuple):
     """The distinct terms of a post. Those that come only from hashtags are last."""
     untagged: int
     """How many come before those."""
+    is_listed: bool
+    """Whether the post's language has a list, which tells its common words from its rare ones."""
 
 
 def terms_of(post: Post, stream: int) -> Terms:
@@ -56,16 +59,19 @@ def terms_of(post: Post, stream: int) -> Terms:
     tags = items_of(post.tags)
     if "#" in text or "＃" in text:
         tags, text = [*_TAG.findall(text), *tags], _TAG.sub(" ", text)
-    found = dict.fromkeys(list(filter(None, _words(text)))[:_MOST_TERMS])
+    words = list(_words(text))
+    found = dict.fromkeys(list(filter(None, words))[:_MOST_TERMS])
+    unknown = sum([term & 63 == _UNKNOWN for term in words])
     sites = []
     for link in filter(None, [post.url and plain_link(post.url), *shared_links(post)]):
         if "/" in link:
-            found[_term(link, LINK, 63)] = None
+            found[_term(link, LINK, _UNKNOWN)] = None
         else:  # A site's front page says as little as a hashtag.
-            sites.append(_term(link, WORD, 63))
+            sites.append(_term(link, WORD, _UNKNOWN))
     untagged = len(found)
     found |= dict.fromkeys([*(term for tag in tags[:20] for term in _of_tag(tag)), *sites])
-    return Terms([term ^ stream << 8 for term in found] if stream else list(found), untagged)
+    own = [term ^ stream << 8 for term in found] if stream else list(found)
+    return Terms(own, untagged, unknown <= max(_MOST_UNKNOWN * len(words), 3))
 
 
 def stream_number(name: str) -> int:
@@ -83,14 +89,17 @@ def _words(text: str) -> Iterable[int]:
 
 @functools.lru_cache(maxsize=100_000)
 def _of_word(word: str) -> int:
-    level = _levels().get(stem := _stem(word), 63)
+    level = _levels().get(stem := _stem(word), _UNKNOWN)
     return _term(stem, WORD, level) if level >= _COMMON else 0
 
 
 def _pieces(run: str) -> Iterator[int]:
     levels, size = _levels(), 3 if run < _FIRST_SYLLABIC else 2
     for piece in (run[at : at + size] for at in range(len(run) - size + 1)):
-        level, letters = levels.get(piece, 63), min(levels.get(letter, 63) for letter in piece)
+        level, letters = (
+            levels.get(piece, _UNKNOWN),
+            min(levels.get(letter, _UNKNOWN) for letter in piece),
+        )
         if level >= _COMMON and letters >= _VERY_COMMON and not _GRAMMAR.fullmatch(piece):
             yield _term(piece, PIECE, level)
 
@@ -98,7 +107,7 @@ def _pieces(run: str) -> Iterator[int]:
 @functools.lru_cache(maxsize=10_000)
 def _of_tag(tag: str) -> list[int]:
     """Return the terms of a hashtag and of its words, so that #HighPark meets High Park."""
-    level = _levels().get(name := _unaccented(folded(tag)), 63)
+    level = _levels().get(name := _unaccented(folded(tag)), _UNKNOWN)
     words = " ".join(_PARTS_OF_TAG.findall(tag)) if tag.isascii() else tag
     return list(filter(None, [_term(name, TAG, level) * (level >= _COMMON), *_words(words)]))
 

@@ -230,3 +230,9 @@ def test_a_stage_that_is_switched_off_forgets_its_words():
     assert stored["story_posts"]
     off = WholeStream(replace(CONFIG, stories=False), RuleSet((), {}), MergeProgress(), stored)
     assert off.changes()["story_posts"] == dict.fromkeys(stored["story_posts"])
+
+
+def test_the_common_words_of_a_language_with_no_list_make_no_story():
+    rng = random.Random(0)
+    texts = [" ".join(f"w{50_000 ** rng.random():.0f}" for _ in range(16)) for _ in range(600)]
+    assert sum(map(len, grouped(*texts))) < 30
