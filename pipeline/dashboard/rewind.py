@@ -83,7 +83,7 @@ class RewoundState(DashboardState):
         present, moment = self.present, self.moment
         entries, entries_read = present.journal.read(self._entries_read, moment)
         ids = list({entry.cascade_id for entry in entries})
-        predictions = as_messages(entries, present.cascades.posts(ids))
+        predictions = as_messages(entries, present.cascades.posts(ids), self._extent.has_lost)
         ratios = [
             (one.cascade_id, one.time, one.value, one.known)
             for one in entries
@@ -149,7 +149,7 @@ class Rewinds:
     """The last few moments that were asked for."""
 
     def __init__(self, present: DashboardState) -> None:
-        self._present, self._kept = present, dict[tuple[float, int], _Kept]()
+        self._present, self._kept = present, dict[tuple[float, int, bool], _Kept]()
 
     @asynccontextmanager
     async def at(self, moment: float) -> AsyncIterator[RewoundState]:
@@ -159,7 +159,9 @@ class Rewinds:
         if extent.has_lost and moment < extent.first:
             start = spell_time(extent.first) if math.isfinite(extent.first) else "the next one"
             raise UserError(f"the forecasts that are kept for rewinding start at {start}")
-        if (key := (moment, extent.generation)) not in self._kept:
+        # While the present catches up, a cascade's events may come long after its forecasts.
+        key = (moment, extent.generation, self._present.kafka.state == "catching-up")
+        if key not in self._kept:
             self.tidy(room=1)
             if len(self._kept) >= _MOST_IN_USE:
                 raise Busy("too many moments are being rewound to; try again soon")

@@ -1,6 +1,7 @@
 """`hawkes report`: a report on some logs, or on what a running dashboard holds."""
 
 import asyncio
+import errno
 import math
 from collections.abc import Sequence
 from contextlib import closing
@@ -106,7 +107,10 @@ async def of_dashboard(settings: Settings, wanted: Wanted) -> bytes:
                 "and that the dashboard is of this release"
             )
     except (aiohttp.ClientError, TimeoutError) as error:
+        cause = proxy_fault(error) or str(error) or "it took too long"
+        if isinstance(error, aiohttp.ClientConnectorError) and error.errno == errno.ECONNREFUSED:
+            cause = proxy_fault(error) or "nothing listens there"
         raise UserError(
-            f"{where} does not answer ({proxy_fault(error) or str(error) or 'it took too long'}); "
+            f"{where} does not answer ({cause}); "
             "give its address with --dashboard-url, or name a log to report on"
         ) from None

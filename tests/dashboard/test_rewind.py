@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.journal import Journal
 from pipeline.infra.redis.connection import connect
@@ -124,7 +125,8 @@ def test_the_journal_gives_back_what_it_keeps_whatever_the_batches(monkeypatch):
         assert [one.time for one in found] == [at for at in kept if at <= moment]
         assert not any(b"secret" in one.value for one in found)
         assert min(len(times), 100) <= extent.end - extent.start < 120
-        assert (extent.first, extent.has_lost) == (min(times[extent.start :]), extent.start > 0)
+        assert extent.has_lost == (extent.start > 0)
+        assert min(times[extent.start :]) <= extent.first <= times[extent.start]
     journal.expire(math.inf)
     assert journal.read(0, math.inf) == ([], len(times))
 
@@ -136,4 +138,14 @@ def test_a_rewind_says_what_it_lacks_once_forecasts_are_dropped(tmp_path, monkey
         first = site.get("api/status")["rewind"]["first"]
         status, answer = site.send("GET", f"api/cascades?at={first - 1}")
         assert (status, "kept for rewinding start at 2023-11-1" in answer["error"]) == (400, True)
-        assert "is left out" in site.get(f"api/status?at={first + 1}")["lacks"]
+        assert "is left out" in site.get(f"api/status?at={first + 60}")["lacks"]
+        now = {one["cascade_id"]: one["post"] for one in site.get("api/cascades")["cascades"]}
+        then = site.get(f"api/cascades?at={first + 60}")["cascades"]
+        assert [one["post"] for one in then] == [now[one["cascade_id"]] for one in then] != []
+
+
+def test_a_history_from_before_the_journal_is_known_to_lack_forecasts():
+    database = HistoryDatabase()
+    assert not Journal(database).extent.has_lost
+    CascadeStore(database).add(encoded([record("older")]))
+    assert Journal(database).extent.has_lost

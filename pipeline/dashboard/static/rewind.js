@@ -7,9 +7,11 @@ import { empty, stacked } from "./parts.js";
 import { get, go, here, keepingMoment, rewoundTo } from "./route.js";
 
 const REWINDS = /^\/(topics|stories|alerts|accuracy|(cascades|stories)\/.*)?$/s;
+const TYPING_MS = 500;
 const STEPS = [60, 600, 3600, 86400];
 
 let opened = false,
+  typing,
   progress = null,
   dragged = null;
 
@@ -112,7 +114,12 @@ export function bar(status) {
     dragged = +target.value;
     document.getElementById("moment").value = local(dragged);
   };
-  const typed = ({ target }) => target.validity.valid && choose(new Date(target.value) / 1000);
+  // Each digit that is typed is a change, and working a moment out takes time.
+  const typed = ({ target }) => {
+    clearTimeout(typing);
+    const wanted = target.validity.valid ? new Date(target.value) / 1000 : NaN;
+    typing = setTimeout(choose, TYPING_MS, wanted);
+  };
   return h(
     `section.rewind.${rewoundTo() && "past"}`,
     { "aria-label": "Rewind" },
@@ -181,7 +188,7 @@ export function laterCard(then) {
       "p",
       later.kind === "final" ? "It closed at " : "Its latest count is ",
       h("b", count(later.observed)),
-      `, at the age of ${span(later.age)}. ${verdict(then, later)} `,
+      `. ${verdict(then, later)} `,
       h("a", { href: asOf(address(id), "") }, "See all of it"),
     ),
     h("small", "This was not known at the moment that the rest of the page shows."),

@@ -131,21 +131,32 @@ class Journal:
     def _drop(self, number: int) -> None:
         """Forget the blocks that end by this number."""
         if self._database.run("DELETE FROM journal WHERE ending <= ?", (number,)).rowcount:
-            query = "SELECT min(start), min(earliest) FROM journal"
-            start, first = self._database.run(query).fetchone()
-            if start is None:
-                start, first = self.extent.end, math.inf
+            oldest = self._database.run(
+                "SELECT start FROM journal ORDER BY ending LIMIT 1"
+            ).fetchone()
+            start, first = oldest[0] if oldest else self.extent.end, math.inf
+            for entries, _ in self._blocks(start, math.inf):
+                if times := [one.time for one in entries if isinstance(one.value, bytes)]:
+                    first = min(times)
+                    break
             self.extent = self.extent._replace(start=start, first=first, has_lost=True)
             self._database.save_value("journal", self.extent)
 
 
-def as_messages(entries: Sequence[Entry], posts: Mapping[str, Post | None]) -> list[bytes]:
-    """Return the entries' predictions, each with as much of its present post as was then known."""
-    return [
-        _with_post(entry.value, entry.known, posts[entry.cascade_id])
-        for entry in entries
-        if isinstance(entry.value, bytes) and entry.cascade_id in posts
-    ]
+def as_messages(
+    entries: Sequence[Entry], posts: Mapping[str, Post | None], has_lost: bool
+) -> list[bytes]:
+    """Return the entries' predictions, each with as much of its present post as was then known.
+
+    Most predictions carry no post. If the journal `has_lost` entries, the one that did may be among
+    them, so each cascade's first here gets all of it.
+    """
+    messages, unnamed = [], dict.fromkeys(posts, -1) if has_lost else {}
+    for entry in entries:
+        if isinstance(entry.value, bytes) and (name := entry.cascade_id) in posts:
+            otherwise = unnamed.pop(name, 0)
+            messages.append(_with_post(entry.value, entry.known or otherwise, posts[name]))
+    return messages
 
 
 def _known_fields(post: Post) -> int:

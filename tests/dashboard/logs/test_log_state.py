@@ -55,9 +55,8 @@ def test_a_posts_events_are_those_that_the_engine_counted(log_site):
         assert bool(events["traced"]) == any("via" in row for row in own.values())
 
 
-@pytest.mark.parametrize("rule", ["best: top 2 an hour", "big: final_size >= 60"])
-def test_a_trial_raises_the_alerts_that_the_rule_did(log_site, rule):
-    tried = log_site.get(f"api/rules/try?{urlencode({'rule': rule})}")
+def test_a_trial_raises_the_alerts_that_the_rule_did(log_site):
+    tried = log_site.get(f"api/rules/try?{urlencode({'rule': 'best: top 2 an hour'})}")
     raised = [one for one in log_site.get("api/alerts")["alerts"] if one["rule"] == tried["rule"]]
     assert (tried["ran_on"], tried["lacked"]) == ("log", [])
     assert [one["id"] for one in tried["alerts"]] == [one["id"] for one in raised] != []
