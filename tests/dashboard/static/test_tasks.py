@@ -116,7 +116,7 @@ def test_a_link_with_a_day_shows_the_same_posts_in_another_time_zone(browser, st
 
 def test_going_back_returns_to_the_same_row_and_the_same_search(page, stream):
     page.goto(f"{stream.url}?sort=newest&q=news&offset=25")
-    link = page.locator(".ranking tbody a").nth(22)
+    link = page.locator(".ranking tbody a.id").nth(22)
     for back in (page.go_back, page.get_by_role("link", name="← Posts").click):
         link.scroll_into_view_if_needed()
         top = page.evaluate("scrollY")
