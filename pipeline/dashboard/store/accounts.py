@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import msgspec
 import numpy as np
@@ -12,11 +13,12 @@ from pipeline.rules.words import account
 from pipeline.schema.accounts import Removals, account_key, merged, times_of
 from pipeline.schema.activity import POLL, REPOST, Activity, PackedActivity
 from pipeline.schema.between_stages import VERSION
+from pipeline.schema.strings import Spans
 
 _COUNT, _SWEPT = "account events", "accounts swept"
 _SLICES = 256
 """Each expiry looks at so small a part of the keys, which spares the tables an index by age."""
-MOST_LISTED = 10_000
+MOST_LISTED, _MOST_WAITING = 10_000, 100_000
 _JOINED = "FROM account_events JOIN account_posts ON key = post WHERE identity = ?"
 _LAST_LETTER = "\U0010ffff"
 
@@ -28,7 +30,7 @@ class _Message(msgspec.Struct):
     activity: PackedActivity | None = None
 
 
-_MESSAGE = msgspec.msgpack.Decoder(_Message)
+_MESSAGE, _PAGE = msgspec.msgpack.Decoder(_Message), msgspec.msgpack.Decoder(PackedActivity)
 
 
 class AccountStore:
@@ -36,12 +38,16 @@ class AccountStore:
 
     An account goes by its *identity*, the key of its permanent id or else of its name, and may have
     had several names. A post goes by its key, which leads to nothing once the post is deleted.
+
+    The keys are random, so each event would rewrite a page of each index. Events therefore wait in
+    `account_pages`, and are indexed many at a time, or as soon as anything is asked or deleted.
     """
 
     def __init__(
         self, database: HistoryDatabase, keep_text: bool = True, capacity: int = 5_000_000
     ) -> None:
         self._database, self._keep_text, self._capacity = database, keep_text, capacity
+        self._waiting = 0
         if not keep_text:
             self.clear()
 
@@ -58,14 +64,29 @@ class AccountStore:
             self.add(Activity.join(pages))
 
     def add(self, activity: Activity) -> None:
-        rows, database = activity.rows, self._database
+        rows = activity.rows
         named = (rows["account"] != 0) & activity.authors.known & activity.cascade_ids.known
         named &= (rows["role"] != POLL) & (np.abs(rows["time"]) < 1e12) & self._keep_text
+        if len(page := activity.select(np.flatnonzero(named))):
+            body = msgspec.msgpack.encode(replace(page, posts=Spans.absent(len(page))).pack())
+            self._database.run("INSERT INTO account_pages (body) VALUES (?)", (body,))
+            self._waiting += len(page)
+        if self._waiting >= _MOST_WAITING:
+            self._index_waiting()
+
+    def _index_waiting(self) -> None:
+        bodies = self._database.run("SELECT body FROM account_pages ORDER BY number").fetchall()
+        if pages := [Activity.unpack(_PAGE.decode(body)) for (body,) in bodies]:
+            with self._database.writing():
+                self._index(Activity.join(pages))
+                self._database.run("DELETE FROM account_pages")
+        self._waiting = 0
+
+    def _index(self, activity: Activity) -> None:
+        rows, database = activity.rows, self._database
         if removals := database.removals(np.union1d(rows["account"], rows["permanent"]).tolist()):
             until = np.fmax(*map(times_of(removals), (rows["account"], rows["permanent"])))
-            named &= ~(rows["time"] <= until)
-        if not len(activity := activity.select(np.flatnonzero(named))):
-            return
+            activity = activity.select(np.flatnonzero(~(rows["time"] <= until)))
         rows, now, identities = activity.rows, int(time.time()), activity.identities
         count = database.load_value(_COUNT, int, 0) + len(rows)
         keys, firsts = np.unique(activity.keys, return_index=True)
@@ -82,20 +103,22 @@ class AccountStore:
         order = np.argsort(identities, kind="stable")
         columns = (identities, rows["role"] == REPOST, rows["time"], rows["key"])
         events = zip(*(column[order].tolist() for column in columns), strict=True)
-        with database.writing():
-            database.run_many("REPLACE INTO account_posts VALUES (?, ?, ?, ?)", posts)
-            database.run_many("INSERT OR IGNORE INTO accounts VALUES (?, ?, ?, ?)", accounts)
-            insert = f"REPLACE INTO account_events VALUES (?, ?, ?, ?, {count}, {now})"
-            database.run_many(insert, events)
-            database.save_value(_COUNT, count)
+        database.run_many("REPLACE INTO account_posts VALUES (?, ?, ?, ?)", posts)
+        database.run_many("INSERT OR IGNORE INTO accounts VALUES (?, ?, ?, ?)", accounts)
+        database.run_many(
+            f"REPLACE INTO account_events VALUES (?, ?, ?, ?, {count}, {now})", events
+        )
+        database.save_value(_COUNT, count)
 
     def erase(self, ids: Sequence[str]) -> None:
         """Forget who made and who reposted these deleted posts."""
+        self._index_waiting()
         keys = list(map(account_key, ids))
         self._database.select_in("DELETE FROM account_posts WHERE key IN", keys)
 
     def remove(self, removals: Removals) -> dict[int, float]:
         """Forget these accounts, and return the removals under all the keys that they have had."""
+        self._index_waiting()
         database, known = self._database, "SELECT key, identity FROM accounts WHERE"
         by_name = database.select_in(f"{known} key IN", list(removals))
         removals = merged(removals, *({own: removals[key]} for key, own in by_name))
@@ -109,6 +132,7 @@ class AccountStore:
 
     def expire(self, before: float) -> None:
         """Forget the old events in the next slice of the keys."""
+        self._index_waiting()
         database = self._database
         turn = database.load_value(_SWEPT, int, 0) % _SLICES
         low, high = (n * (2**64 // _SLICES) - 2**63 for n in (turn, turn + 1))
@@ -121,13 +145,14 @@ class AccountStore:
 
     def clear(self) -> None:
         with self._database.writing():
-            for table in ("accounts", "account_events", "account_posts"):
+            for table in ("accounts", "account_events", "account_posts", "account_pages"):
                 self._database.run(f"DELETE FROM {table}")
 
     def search(self, typed: str, most: int) -> list[str]:
         """Return the names that start with a text, in any case."""
         if not (start := account(typed)):
             return []
+        self._index_waiting()
         known = "SELECT 1 FROM account_events JOIN account_posts p ON p.key = post"
         tests = f"folded BETWEEN ? AND ? AND EXISTS ({known} WHERE identity = accounts.identity)"
         query = f"SELECT name FROM accounts WHERE {tests} ORDER BY folded LIMIT ?"
@@ -135,6 +160,7 @@ class AccountStore:
 
     def names(self, name: str) -> tuple[int, list[str]]:
         """Return the identity of the account with a name or permanent id, and all its names."""
+        self._index_waiting()
         query = "SELECT identity FROM accounts WHERE key = ? OR folded = ? ORDER BY name != ?"
         row = self._database.run(query, (account_key(name), account(name), name)).fetchone()
         identity = row[0] if row else account_key(name)

@@ -16,7 +16,7 @@ from pipeline.schema.posts import Post
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-VERSION = 9
+VERSION = 10
 _FIRST_SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
 CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
@@ -126,6 +126,7 @@ CREATE TABLE events (
 CREATE INDEX events_of_account ON events (account) WHERE account IS NOT NULL;
 CREATE INDEX events_of_permanent ON events (permanent) WHERE permanent IS NOT NULL;
 """
+_ACCOUNT_PAGES = "CREATE TABLE account_pages (number INTEGER PRIMARY KEY, body BLOB);"
 _STEPS = (
     _FIRST_SCHEMA,
     _TO_SECOND_SCHEMA,
@@ -136,6 +137,7 @@ _STEPS = (
     _GROUPS,
     _STORIES,
     _EVENTS,
+    _ACCOUNT_PAGES,
 )
 _AT_ONCE = 5000  # Values to a statement.
 _OLDEST_SQLITE = (3, 34)  # The first to index trigrams.

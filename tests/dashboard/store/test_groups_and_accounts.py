@@ -78,6 +78,7 @@ def test_only_the_latest_events_are_kept(database):
     store = AccountStore(database, capacity=20)
     for start in range(0, 50, 10):
         store.add(activity([(n, f"p{n}", f"a{n}") for n in range(start, start + 10)]))
+        store.expire(-np.inf)
     for _ in range(256):
         store.expire(-np.inf)
     assert store.search("a", 50) == [f"a{n}" for n in range(30, 50)]
@@ -90,5 +91,6 @@ def test_without_text_no_name_is_kept(database):
     for keep_text in (True, False):
         GroupStore(database, keep_text).add(published(events))
         AccountStore(database, keep_text).add(activity(events))
+        assert AccountStore(database).search("a", 5) == ["a"] * keep_text
         for table in ("groups", "group_accounts", "accounts", "account_events"):
             assert bool(database.run(f"SELECT * FROM {table}").fetchall()) == keep_text
