@@ -15,7 +15,8 @@ _FULL, _USUAL_FIT = 8, 0.3  # Terms that make a full sentence; the fit of a post
 
 
 def label_of(member: Member) -> str:
-    words = _CLUTTER.sub(" ", html.unescape(member.text)).split()
+    text = html.unescape(member.text)
+    words = (_CLUTTER.sub(" ", text) if "/" in text or "@" in text else text).split()
     return shortened(" ".join(words), _LONGEST)
 
 

@@ -31,7 +31,9 @@ _STORIES_BEFORE, _CROWD = 5900.0, 12000.0
 _EVERYWHERE, _POSTS_BEFORE = 0.25, 20  # A hashtag on more than this share of posts is ignored.
 _MOST_HOLDERS, _MOST_TO_MERGE, _KEY_TERMS = 24, 200, 40
 _LEAST_EXPLAINED = 0.24
+_ESTABLISHED = 4  # Posts.
 _LOG_MOST_POSTS = 12.0
+_LEAST_TOTAL = (_BAR + _MERGE_BAR - _MERGE_EASE - _PULL * _LOG_MOST_POSTS) / 1.1
 
 Holders: TypeAlias = dict[int, set[OpenStory]]
 
@@ -52,6 +54,7 @@ class StoryIndex:
         """The stories in which several posts have the term."""
         self._repeats: dict[int, int] = {}
         """The uses of each term beyond one in each story."""
+        self._established: set[OpenStory] = set()
         self._stories = self._posts = 0
 
     def add(self, story: OpenStory, counts: Mapping[int, int], posts: int) -> None:
@@ -60,6 +63,8 @@ class StoryIndex:
         self._stories += posts > 0 and not story.worded
         story.worded += posts
         self._posts += posts
+        if story.worded >= _ESTABLISHED:
+            self._established.add(story)
         for term, count in counts.items():
             own[term] = total = own.get(term, 0) + count
             if term in holders:
@@ -72,9 +77,11 @@ class StoryIndex:
 
     def remove(self, story: OpenStory, counts: Mapping[int, int], posts: int) -> None:
         """Undo `add`."""
-        own = story.counts
+        own, holders = story.counts, self._holders
         story.worded -= posts
         self._posts -= posts
+        if story.worded < _ESTABLISHED:
+            self._established.discard(story)
         self._stories -= posts > 0 and not story.worded
         for term, count in counts.items():
             left = (before := own.pop(term)) - count
@@ -85,8 +92,10 @@ class StoryIndex:
                     _discard(self._repeaters, term, story)
             if left:
                 own[term] = left
+            elif len(holders[term]) > 1:
+                holders[term].remove(story)
             else:
-                _discard(self._holders, term, story)
+                del holders[term]
 
     def home_of(self, post: Terms) -> Match | None:
         """Return the story that a new post fits best, if it fits any well enough."""
@@ -94,14 +103,13 @@ class StoryIndex:
         tags = terms[untagged:]
         known = [*terms[:untagged], *(tag for tag in tags if not self._is_everywhere(tag))]
         totals: dict[OpenStory, float] = {}
-        for term in filter(self._holders.__contains__, known):
-            if holders := self._candidates(term):
-                chance = self._chance(term, 1)
-                of_lone = _gain(term, 1, 1, chance)
-                for story in holders:
-                    posts = story.worded
-                    gain = of_lone if posts == 1 else _gain(term, story.counts[term], posts, chance)
-                    totals[story] = totals.get(story, 0.0) + gain
+        for term, holders in self._candidates(known, _MOST_HOLDERS):
+            chance = self._chance(term, 1)
+            for story in holders:
+                gain = _gain(term, story.counts[term], story.worded, chance)
+                totals[story] = totals.get(story, 0.0) + gain
+        if not totals:
+            return None
         bar, length = self._bar, _length(known)
         scale = _scale(length)
         least = (bar - _PULL * _LOG_MOST_POSTS) / scale + _COST * length
@@ -121,28 +129,29 @@ class StoryIndex:
         """Return the other stories that should be one with this, the nearest first."""
         totals: dict[OpenStory, float] = {}
         posts, found = story.worded, []
-        repeated = [term for term, count in story.counts.items() if count > 1]
-        weighed = (
-            (
-                story.counts[term] * _gain(term, story.counts[term], posts, self._chance(term, 1)),
-                term,
-            )
-            for term in repeated
-            if not (term >> 6 & 3 == TAG and self._is_everywhere(term))
-        )
-        for _, term in heapq.nlargest(_KEY_TERMS, weighed):
+        key_terms = [
+            term
+            for term, count in story.counts.items()
+            if count > 1 and not (term >> 6 & 3 == TAG and self._is_everywhere(term))
+        ]
+        if len(key_terms) > _KEY_TERMS:
+            weighed = [(self._weight(story, term), term) for term in key_terms]
+            key_terms = [term for _, term in heapq.nlargest(_KEY_TERMS, weighed)]
+        most = _MOST_HOLDERS if posts < _ESTABLISHED else _MOST_TO_MERGE
+        for term, holders in self._candidates(sorted(key_terms), most, story):
             count, chance = story.counts[term], self._chance(term, 2)
             own = _gain(term, count, posts, chance)
-            for other in self._candidates(term, _MOST_TO_MERGE):
+            for other in holders:
                 if (theirs := other.worded) <= posts:
                     gain = (other.counts[term] / theirs) ** _SHARE_POWER * own
                 else:
                     gain = _gain(term, other.counts[term], theirs, chance)
                     gain *= (count / posts) ** _SHARE_POWER
                 totals[other] = totals.get(other, 0.0) + gain
-        totals.pop(story, None)
         bar = self._bar + _MERGE_BAR
         for other, total in totals.items():
+            if total < _LEAST_TOTAL:
+                continue
             small, large = (other, story) if other.worded <= posts else (story, other)
             ease = _MERGE_EASE * (1 - small.worded**-_MERGE_PACE) + _PULL * math.log(large.worded)
             if total * _scale(0.0) > bar - ease:  # The rest takes longer, and can only lower it.
@@ -161,11 +170,28 @@ class StoryIndex:
         """The evidence that is needed, which rises with the number of stories to choose from."""
         return _BAR + _BAR_GROWTH * math.log1p(self._stories / _CROWD)
 
-    def _candidates(self, term: int, most: int = _MOST_HOLDERS) -> Iterable[OpenStory]:
-        """Return the stories to weigh for a term. They are few, whatever the stream's size."""
-        if len(holders := self._holders[term]) > most:
-            holders = self._repeaters.get(term, _NONE)
-        return holders if len(holders) <= most else _NONE
+    def _candidates(
+        self, terms: Iterable[int], most: int, asking: OpenStory | None = None
+    ) -> list[tuple[int, set[OpenStory]]]:
+        """Return terms with the stories to weigh for each. Those are few, whatever the stream's
+        size. Two young stories need a link or two terms in common, which sets find quickly."""
+        found, once, kept = [], set[OpenStory](), set[OpenStory]()
+        every, repeaters = self._holders, self._repeaters
+        takes_all = asking is not None and asking.worded >= _ESTABLISHED
+        for term in terms:
+            if (holders := every.get(term)) and len(holders) > most:
+                holders = repeaters.get(term)
+            if holders and len(holders) <= most:
+                found.append((term, holders))
+                kept |= holders if takes_all or term >> 6 & 3 == LINK else holders & once
+                once |= holders
+        kept |= once & self._established
+        kept.discard(asking)  # type: ignore[arg-type]
+        return [(term, own) for term, holders in found if (own := holders & kept)] if kept else []
+
+    def _weight(self, story: OpenStory, term: int) -> float:
+        count = story.counts[term]
+        return count * _gain(term, count, story.worded, self._chance(term, 1))
 
     def _chance(self, term: int, involved: int) -> float:
         others = max(len(self._holders[term]) - involved, 0)

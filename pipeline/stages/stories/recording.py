@@ -15,7 +15,7 @@ from pipeline.stages.stories.labels import label_of, leading_post
 from pipeline.stages.stories.members import PARKED, OpenStory, StoryHead
 
 _NEWS, _NEWS_WAIT, _WAIT = 0.1, 10.0, 60.0  # A change by this share is news; then seconds.
-_QUIET_WAIT = 1800.0
+_QUIET_WAIT, _QUIET_GROWTH = 3600.0, 4.0
 _MOST_JOINED = 150
 
 
@@ -62,13 +62,13 @@ class Recorder:
 
     def record(self, story: OpenStory, time: float) -> None:
         head = story.headed()
-        self.records.append(self.described(story, time, "story"))
+        self.records.append(first := self.described(story, time, "story"))
         while head.joined:  # After a merge there may be more than fit one message.
             self.records.append(self.described(story, time, "story"))
         # With no news, the forecast still falls as the hope of further posts fades.
         quiet, head.due = head.recorded - head.last_event, math.inf
-        if quiet < 2 * AHEAD:
-            self._set_timer(story, head, head.recorded + max(quiet, _QUIET_WAIT))
+        if quiet < 2 * AHEAD and first.final_size > story.sizes[2] + head.left_events + 1:
+            self._set_timer(story, head, head.recorded + max(_QUIET_GROWTH * quiet, _QUIET_WAIT))
 
     def described(
         self, story: OpenStory, time: float, kind: Literal["story", "merged", "retired"]

@@ -55,7 +55,9 @@ class Terms(NamedTuple):
 def terms_of(post: Post, stream: int) -> Terms:
     """Return a post's terms. Those of different streams, by their numbers, have none in common."""
     text = f"{post.text or ''}\n{post.link_title or ''}"
-    text = _NO_WORDS.sub(" ", html.unescape(text) if "&" in text else text)
+    text = html.unescape(text) if "&" in text else text
+    if "/" in text or "@" in text:
+        text = _NO_WORDS.sub(" ", text)
     tags = items_of(post.tags)
     if "#" in text or "＃" in text:
         tags, text = [*_TAG.findall(text), *tags], _TAG.sub(" ", text)
@@ -87,7 +89,7 @@ def _words(text: str) -> Iterable[int]:
     return [*map(_of_word, words), *(term for run in runs for term in _pieces(run))]
 
 
-@functools.lru_cache(maxsize=100_000)
+@functools.lru_cache(maxsize=200_000)
 def _of_word(word: str) -> int:
     level = _levels().get(stem := _stem(word), _UNKNOWN)
     return _term(stem, WORD, level) if level >= _COMMON else 0
