@@ -43,7 +43,7 @@ export const render = (report, status) => [
           empty(
             "Nothing to score yet",
             `A forecast is scored when its cascade closes${status.horizon ? `, at the age of ${span(status.horizon)}` : ""}.`,
-            status.closed > 0 && " None that has closed had a checkpoint with so many events.",
+            status.closed > 0 && " None of those that have closed had a checkpoint to score.",
           ),
       ),
 ];

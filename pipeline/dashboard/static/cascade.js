@@ -110,7 +110,7 @@ export async function load(redraw) {
 }
 
 export function render({ id, own, cascade }, status) {
-  const back = backLink();
+  const back = backLink("/", "Posts");
   if (cascade.error) {
     return [
       back,
@@ -409,7 +409,7 @@ function branching({ history }, age) {
 
 function scatter({ events, drivers, ages: steps }) {
   const known = events.filter(([, followers]) => followers != null);
-  if (!known.length) return quiet("These events have no follower counts.");
+  if (known.length < 2) return quiet("These reposts have no follower counts.");
   const points = known.map(([at, followers]) => [at, Math.max(followers, 1)]);
   const counts = points.map(([, followers]) => followers);
   const strong = drivers

@@ -109,7 +109,7 @@ const topic = (name) =>
 let unfolded = false;
 
 /** The filters, and `more` after them. On a phone they fold away behind a button. */
-export function narrowing({ watchlists }, ...more) {
+export function narrowing({ watchlists, stateless = false }, ...more) {
   const used = NARROWING.filter((name) => parameter(name)).length;
   const toggle = (_, button) => (button.ariaExpanded = unfolded = !unfolded);
   return h(
@@ -123,9 +123,10 @@ export function narrowing({ watchlists }, ...more) {
     day(),
     (languages.codes.length > 0 || parameter("lang") !== "") &&
       menu("Language", "lang", languages.codes, languageName),
-    menu("State", "state", ["open", "closed"], (key) =>
-      Object.hasOwn(STATES, key) ? STATES[key] : STATES.all,
-    ),
+    !stateless &&
+      menu("State", "state", ["open", "closed"], (key) =>
+        Object.hasOwn(STATES, key) ? STATES[key] : STATES.all,
+      ),
     (watchlists.length > 0 || parameter("watchlist") !== "") &&
       menu("Watchlist", "watchlist", watchlists, (name) => name),
     h("div.actions", { "data-key": "actions" }, more),

@@ -16,6 +16,7 @@ import {
   tiles,
   unknown,
 } from "./parts.js";
+import { backLink } from "./places.js";
 import { get, lastPart } from "./route.js";
 
 const MOST_PAIRS = 100;
@@ -27,7 +28,7 @@ export const title = () => "A group";
 export const load = () => get(`groups/${encodeURIComponent(lastPart() || "-")}`, { at: "" }, [404]);
 
 export function render(group, status) {
-  const back = h("a.back", { href: "/groups" }, "← Groups");
+  const back = backLink("/groups", "Groups");
   if (group.status !== "active") {
     const instead = group.error
       ? (unknown(status) ?? empty("No such group", "It may be older than the history."))

@@ -139,7 +139,10 @@ const ofWorkers = (pipeline) => [
 
 const deadLetter = (letter) => [
   h("p", h("b", visible(letter.cause))),
-  h("p", letter.advice),
+  h(
+    "p",
+    letter.advice.split("`").map((part, n) => (n % 2 ? code(part) : part)),
+  ),
   h(
     "small",
     [

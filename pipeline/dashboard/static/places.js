@@ -5,7 +5,7 @@ import { h } from "./dom.js";
 const places = new Map();
 let address = location.href;
 let wanted = null;
-let list = { href: "/", title: "Posts" };
+let list = null;
 
 history.scrollRestoration = "manual";
 
@@ -45,5 +45,6 @@ export function arrive() {
   wanted = null;
 }
 
-/** The link back to the list that the reader came from, as they left it. */
-export const backLink = () => h("a.back", { href: list.href }, `← ${list.title}`);
+/** The link back to the list that the reader came from, as they left it, or else to this one. */
+export const backLink = (href, title) =>
+  h("a.back", { href: list?.href ?? href }, `← ${list?.title ?? title}`);

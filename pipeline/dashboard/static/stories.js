@@ -62,7 +62,7 @@ export const render = (page, status) => [
   h(
     "section.card.flush",
     h("div.toolbar", search(), switcher("Sort by", "sort", SORTS)),
-    narrowing(status),
+    narrowing({ ...status, stateless: true }),
     page.stories?.length
       ? table(
           [...COLUMNS, ...(page.later ? [laterColumn(page.later)] : [])],

@@ -15,6 +15,7 @@ import {
   tiles,
   unknown,
 } from "./parts.js";
+import { backLink } from "./places.js";
 import { get, lastPart, offset } from "./route.js";
 import { label, makers, outlook, storyLink } from "./stories.js";
 
@@ -89,7 +90,7 @@ const COLUMNS = [
 ];
 
 export function render(story, status) {
-  const back = h("a.back", { href: "/stories" }, "← Stories");
+  const back = backLink("/stories", "Stories");
   if (story.error) {
     const cause = "It may have ended long ago, or not have begun by this moment.";
     return [back, h("div.card", unknown(status) ?? empty("No such story", cause))];

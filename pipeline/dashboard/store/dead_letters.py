@@ -18,17 +18,17 @@ _ADVICE = {
     "not an alert": "Another program writes to the alerts topic. Only workers should.",
     "only workers may write": "Another program writes to one of the workers' own topics. Have it "
     "write to the events topic.",
-    "a complete log cannot end": "Two streams share these topics. Give each its own --prefix.",
+    "a complete log cannot end": "Two streams share these topics. Give each its own `--prefix`.",
     "it was sent to the wrong partition": "Give each event its cascade_id as its Kafka key.",
     r"time \S+ is over a horizon": "The event is too old to be counted in this stream. Send an "
-    "older log under its own --prefix, or open it with `hawkes replay`.",
+    "older log under its own `--prefix`, or open it with `hawkes serve FILE`.",
     r"time \S+ is far ahead": "Check the clock and the time zone of the program that sent it.",
     r"\w+ \S+ is (more than a year|negative, or before)|.*neither epoch seconds": "Send times as "
     f"epoch seconds or ISO 8601. {_RESEND}",
     "not valid JSON|not a JSON object|the message is empty|.*UTF-8": "Each message must be one "
     f"JSON object in UTF-8. {_RESEND}",
     "(cascade_id|time) is missing": "Each event needs a cascade_id and a time. If yours have other "
-    "names, send them through `hawkes ingest` with --columns.",
+    "names, send them through `hawkes ingest` with `--columns`.",
 }
 
 

@@ -24,6 +24,7 @@ from pipeline.schema.accounts import account_key
 from pipeline.schema.posts import Post
 from tests.dashboard.records import alert, encoded, ranked, record, store_of
 from tests.dashboard.site import until
+from tests.stages.cascades.streams import burst, worded
 
 POSTS = [
     record(
@@ -196,6 +197,7 @@ def test_a_file_of_version_3_finds_the_posts_and_alerts_of_a_removed_account(tmp
                 third.executescript("".join(_STEPS[:3]))
                 for (name,) in {*database.run(tables)} - {*third.execute(tables)}:
                     database.run(f"DROP TABLE IF EXISTS {name}")
+            database.run("ALTER TABLE overperformance DROP COLUMN others")
             database.run("PRAGMA user_version = 3")
     with closing(HistoryDatabase(path)) as database:
         removals = {account_key("ann"): math.inf}
@@ -258,3 +260,14 @@ def test_a_removed_account_loses_its_posts_whether_they_were_read_before_or_afte
     until(lambda: '"late"' in words() and '"later"' in words())
     assert "regret" not in words() and "ann.example" not in words()
     assert words().count("hello") == 2
+
+    def drivers():
+        found = site.send("GET", "api/events/shared")[1]
+        return [one["author"] for one in found.get("drivers", ())[1:]]
+
+    site.work(worded(burst("shared", 0, 30), "text", "cy"), internal=True)
+    until(lambda: site.send("GET", "api/cascades/shared")[1].get("observed") == 30)
+    first, *rest = drivers()
+    with connect(site.settings) as client:
+        Deletions(client, "hawkes").add_accounts({account_key(first): math.inf})
+    until(lambda: drivers() == [None, *rest])
