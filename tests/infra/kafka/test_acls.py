@@ -26,6 +26,13 @@ pytestmark = pytest.mark.cluster
 
 PAGE = Path(__file__).parents[3] / "docs/reference/connections.md"
 EVENTS = [b'{"cascade_id":"a","time":%d,"author":"ann"}' % (10**9 + n) for n in range(8)]
+# These posts make a story, and their reposters a group. Every partitioner gives them partition 1.
+SHARED = [
+    b'{"cascade_id":"%b","time":%d,"author":"%b","text":"%b"}'
+    % (post, 10**9 + 5 * n + k, author, b"The old harbour bridge is closed after the storm")
+    for n, post in enumerate([b"p8", b"p15", b"p17"])
+    for k, author in enumerate([b"writer " + post, b"bo", b"cy"])
+]
 TICK = b'{"control":"tick","time":%d}' % (10**9 + 60)
 
 
@@ -69,11 +76,10 @@ class Job:
     def _worker(self):
         self._write("hawkes.events", *EVENTS, b"no event")
         self._write("hawkes.events", EVENTS[0], partition=1)  # One partition is not the cascade's.
-        for partition in range(
-            2
-        ):  # Overperformance waits until every partition is past a forecast.
+        self._write("hawkes.events", *SHARED, partition=1)
+        for partition in range(2):  # The last stages wait until every partition is past an event.
             self._write("hawkes.events", TICK, partition=partition)
-        least = dict.fromkeys(ALL_TOPICS, 1) | {"events": 13}
+        least = dict.fromkeys(ALL_TOPICS, 1) | {"events": 13 + len(SHARED)}
         return self._start("worker"), lambda: self._hold(least)
 
     def _ingest_file(self):
