@@ -10,6 +10,7 @@ from hawkes_core._numerics.jit import (
     Floats,
     Record,
     borrowing,
+    brief,
     compiled,
     inlined,
     int64,

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 import msgspec
 
 from pipeline.stages.stored import Fields, StoredTable, packed_value
-from pipeline.stages.stories.matching import StoryIndex
+from pipeline.stages.stories.index import StoryIndex
 from pipeline.stages.stories.members import (
     COUNTED,
     LOOSE,
@@ -57,7 +57,7 @@ class Collection:
         self.members[member.key] = story.members[member.key] = member
         story.add_sizes(member, 1)
         if member.packed_terms:
-            self.index.add(story, dict.fromkeys(member.terms, 1), 1)
+            self.index.add(story, member)
         for owner in member.owners:
             self.by_owner.setdefault(owner, []).append(member.key)
         return story
@@ -78,9 +78,7 @@ class Collection:
 
     def merge(self, story: OpenStory, other: OpenStory) -> None:
         """Move all the members of another story into this one."""
-        counts, posts = dict(other.counts), other.worded
-        self.index.remove(other, counts, posts)
-        self.index.add(story, counts, posts)
+        self.index.merge(story, other)
         for member in other.members.values():
             member.story = story.number
             story.add_sizes(member, 1)
@@ -90,7 +88,7 @@ class Collection:
 
     def drop_terms(self, member: Member) -> None:
         if member.packed_terms:
-            self.index.remove(self.stories[member.story], dict.fromkeys(member.terms, 1), 1)
+            self.index.remove(self.stories[member.story], member)
             member.packed_terms, member.untagged = b"", 0
             self._changed_posts.add(member.key)
 

@@ -53,7 +53,7 @@ def numbers_of(story: OpenStory, time: float) -> StoryNumbers:
     sizes = [float(size) for size in story.sizes[1:]]
     if story.head is not None:
         inputs = inputs_of(story, time)
-        more = sorted(round(events_to_join(own, inputs)) for own in COEFFICIENTS)
+        more = sorted([round(events_to_join(own, inputs)) for own in COEFFICIENTS])
         sizes = [size + story.head.left_events + n for size, n in zip(sizes, more, strict=True)]
     low, middle, high = sizes
     return StoryNumbers(story_id(story.number), story.posts, story.observed, middle, low, high)

@@ -5,6 +5,7 @@ import math
 import re
 
 from pipeline.schema.posts import shortened
+from pipeline.stages.stories.index import StoryIndex
 from pipeline.stages.stories.members import Member, OpenStory
 
 KEPT = 200
@@ -20,13 +21,13 @@ def label_of(member: Member) -> str:
     return shortened(" ".join(words), _LONGEST)
 
 
-def leading_post(story: OpenStory) -> Member | None:
+def leading_post(story: OpenStory, index: StoryIndex) -> Member | None:
     """Return the post that is both typical of a story and much shared, if any has words left."""
 
     def rank(member: Member) -> tuple[float, float, int]:
-        terms = member.terms
-        shared = sum(map(story.counts.__getitem__, terms)) - len(terms)
-        fit = shared / story.worded / max(len(terms), _FULL) if terms else _USUAL_FIT
+        fit = _USUAL_FIT
+        if member.packed_terms:
+            fit = index.shared(story, member) / story.worded / max(len(member.terms), _FULL)
         return (0.05 + fit) * math.sqrt(member.size + 1), -member.posted, member.key
 
     ranked = sorted(story.members.values(), key=rank, reverse=True)

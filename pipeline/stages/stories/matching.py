@@ -1,4 +1,4 @@
-"""Finds the story that a post belongs to, and the stories that belong together.
+"""Finds the stories that belong with a story, which may be that of one new post.
 
 Each shared term is evidence: the log of how much likelier it is in the story than by chance. Its
 chance is its usual share of posts, plus the share of the other *stories* that have it. So a
@@ -14,262 +14,205 @@ take in every post. So there a story must also account for a fair part of the po
 The constants were searched on half of the labelled stories; see `benchmarks.stories`.
 """
 
-import heapq
 import math
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypeAlias
 
-from pipeline.stages.stories.members import OpenStory
-from pipeline.stages.stories.terms import LINK, TAG, USUAL_SHARE, WEIGHT, Terms
+import numpy as np
+
+from hawkes_core.internal import brief, int64
+from pipeline.stages.stories.postings import (
+    ALL_POSTS,
+    ALL_STORIES,
+    COUNT,
+    FIRST,
+    HOLDERS,
+    KEY,
+    MET,
+    NEXT,
+    NEXT_IN_STORY,
+    POSTS,
+    REPEATED,
+    REPEATERS,
+    SINGLE,
+    STORY,
+    TAGGED,
+    TERM,
+    TOTAL,
+    USES,
+    Longs,
+    Postings,
+    find,
+)
+from pipeline.stages.stories.terms import LINK, TAG, USUAL_SHARE, WEIGHT
 
 _ODDS, _DISCOUNT, _UNSEEN, _POWER, _MOST_GAIN = 0.12, 0.33, 1.3, 1.2, 7.2
 _COST, _SHORTNESS, _PULL = 0.12, 0.054, 0.33
 _BAR, _BAR_GROWTH, _LEAST_SUPPORT, _SUPPORT_EASE = 6.2, 0.31, 0.15, 0.05
-_MERGE_BAR, _MERGE_EASE, _MERGE_PACE, _SHARE_POWER = 0.12, 0.6, 0.56, 2.1
+_MERGE_EASE, _MERGE_PACE, _SHARE_POWER = 0.6, 0.56, 2.1
 _OWN_USES, _OWN_SHARE = 13, 0.35
 _STORIES_BEFORE, _CROWD = 5900.0, 12000.0
 _EVERYWHERE, _POSTS_BEFORE = 0.25, 20  # A hashtag on more than this share of posts is ignored.
 _MOST_HOLDERS, _MOST_TO_MERGE, _KEY_TERMS = 24, 200, 40
 _LEAST_EXPLAINED = 0.24
-_ESTABLISHED = 4  # Posts.
-_LOG_MOST_POSTS = 12.0
-_LEAST_TOTAL = (_BAR + _MERGE_BAR - _MERGE_EASE - _PULL * _LOG_MOST_POSTS) / 1.1
-
-Holders: TypeAlias = dict[int, set[OpenStory]]
-
-
-class Match(NamedTuple):
-    story: OpenStory
-    by_tag: int
-    """How many posts the match would bring in by a hashtag alone."""
+_ESTABLISHED = 4  # With so many posts, a story weighs _MOST_TO_MERGE others for each term.
+_MOST_SCALE = 0.2**-_SHORTNESS
+_UNIT = 2.0**-20  # Sums are of whole such units, so that their order cannot matter.
+_WEIGHT, _USUAL_SHARE = np.array(WEIGHT), np.array(USUAL_SHARE)
+_NO_MATCH, _BY_WORDS, _BY_TAG = range(3)
+MOST_MATCHES = _KEY_TERMS * _MOST_TO_MERGE
+"""So many rows are needed for the matches of one story."""
 
 
-class StoryIndex:
-    """The stories that have each term. Its answers do not depend on the order in which it was
-    filled, so it is never stored."""
+@brief
+def match(table: Postings, story: int, is_listed: bool, found: Longs) -> int:
+    """Count the other stories that belong with a story. Give each a row of `found`: its place in
+    the table, its margin, and how many posts a hashtag alone would bring in."""
+    stories, posts, count = table.stories, table.stories[story, POSTS], 0
+    bar = _BAR + _BAR_GROWTH * math.log1p(table.head[ALL_STORIES] / _CROWD)
+    other = _weigh_others(table, story, found)
+    while other > 0:
+        small, large = (other, story) if stories[other, POSTS] < posts else (story, other)
+        total, few = stories[other, TOTAL] * _UNIT, stories[small, POSTS]
+        need = bar - _MERGE_EASE * (1 - few**-_MERGE_PACE) if few > 1 else bar
+        need -= _PULL * math.log(stories[large, POSTS]) if stories[large, POSTS] > 1 else 0.0
+        if total * _MOST_SCALE > need:  # The rest takes longer, and can only lower it.
+            length = _mean_length(table, small)
+            margin = (total - _COST * length) * _scale(length) - need
+            how = _support(table, small, large, is_listed) if margin > 0 else _NO_MATCH
+            if how != _NO_MATCH:
+                found[count, 0], found[count, 1] = other, margin / _UNIT
+                found[count, 2], count = few * (how == _BY_TAG), count + 1
+        met, stories[other, TOTAL], stories[other, MET] = stories[other, MET], 0, 0
+        other = met
+    return count
 
-    def __init__(self) -> None:
-        self._holders: Holders = {}
-        self._repeaters: Holders = {}
-        """The stories in which several posts have the term."""
-        self._repeats: dict[int, int] = {}
-        """The uses of each term beyond one in each story."""
-        self._established: set[OpenStory] = set()
-        self._stories = self._posts = 0
 
-    def add(self, story: OpenStory, counts: Mapping[int, int], posts: int) -> None:
-        """Give a story these counts of terms, from so many posts."""
-        own, holders = story.counts, self._holders
-        self._stories += posts > 0 and not story.worded
-        story.worded += posts
-        self._posts += posts
-        if story.worded >= _ESTABLISHED:
-            self._established.add(story)
-        for term, count in counts.items():
-            own[term] = total = own.get(term, 0) + count
-            if term in holders:
-                holders[term].add(story)
-            else:
-                holders[term] = {story}
-            if total > 1:
-                self._repeaters.setdefault(term, set()).add(story)
-                self._repeats[term] = self._repeats.get(term, 0) + min(count, total - 1)
-
-    def remove(self, story: OpenStory, counts: Mapping[int, int], posts: int) -> None:
-        """Undo `add`."""
-        own, holders = story.counts, self._holders
-        story.worded -= posts
-        self._posts -= posts
-        if story.worded < _ESTABLISHED:
-            self._established.discard(story)
-        self._stories -= posts > 0 and not story.worded
-        for term, count in counts.items():
-            left = (before := own.pop(term)) - count
-            if before > 1:
-                if repeats := self._repeats.pop(term) - min(count, before - 1):
-                    self._repeats[term] = repeats
-                if left < 2:
-                    _discard(self._repeaters, term, story)
-            if left:
-                own[term] = left
-            elif len(holders[term]) > 1:
-                holders[term].remove(story)
-            else:
-                del holders[term]
-
-    def home_of(self, post: Terms) -> Match | None:
-        """Return the story that a new post fits best, if it fits any well enough."""
-        terms, untagged, is_listed = post
-        tags = terms[untagged:]
-        known = [*terms[:untagged], *(tag for tag in tags if not self._is_everywhere(tag))]
-        totals: dict[OpenStory, float] = {}
-        for term, holders in self._candidates(known, _MOST_HOLDERS):
-            chance = self._chance(term, 1)
-            for story in holders:
-                gain = _gain(term, story.counts[term], story.worded, chance)
-                totals[story] = totals.get(story, 0.0) + gain
-        if not totals:
-            return None
-        bar, length = self._bar, _length(known)
-        scale = _scale(length)
-        least = (bar - _PULL * _LOG_MOST_POSTS) / scale + _COST * length
-        ranked = [
-            ((total - _COST * length) * scale + _PULL * math.log(story.worded), story.number, story)
-            for story, total in totals.items()
-            if total > least
-        ]
-        for rank, _, story in sorted(ranked, reverse=True):
-            if rank > bar and (
-                found := self._supported(own := dict.fromkeys(known, 1), 1, tags, story)
-            ):
-                return found if is_listed or self._explains(story, own) else None
-        return None
-
-    def related(self, story: OpenStory, is_listed: bool) -> list[Match]:
-        """Return the other stories that should be one with this, the nearest first."""
-        totals: dict[OpenStory, float] = {}
-        posts, found = story.worded, []
-        key_terms = [
-            term
-            for term, count in story.counts.items()
-            if count > 1 and not (term >> 6 & 3 == TAG and self._is_everywhere(term))
-        ]
-        if len(key_terms) > _KEY_TERMS:
-            weighed = [(self._weight(story, term), term) for term in key_terms]
-            key_terms = [term for _, term in heapq.nlargest(_KEY_TERMS, weighed)]
-        most = _MOST_HOLDERS if posts < _ESTABLISHED else _MOST_TO_MERGE
-        for term, holders in self._candidates(sorted(key_terms), most, story):
-            count, chance = story.counts[term], self._chance(term, 2)
-            own = _gain(term, count, posts, chance)
-            for other in holders:
-                if (theirs := other.worded) <= posts:
-                    gain = (other.counts[term] / theirs) ** _SHARE_POWER * own
+@brief
+def _weigh_others(table: Postings, story: int, scratch: Longs) -> int:
+    """Sum the evidence for each other story that has one of a story's key terms. Return the first
+    of those, each of which names the next. They are few, whatever the stream's size."""
+    postings, stories, posts, first = table.postings, table.stories, table.stories[story, POSTS], -1
+    most = _MOST_HOLDERS if posts < _ESTABLISHED else _MOST_TO_MERGE
+    for row in range(_key_terms(table, story, scratch)):
+        own = postings[scratch[row, 2]]
+        term, count = table.terms[own[TERM]], int64(own[COUNT])
+        chance = _chance(table, term, int64(2))
+        gain, share = _gain(term[KEY], count, posts, chance), (count / posts) ** _SHARE_POWER
+        for kind in range(SINGLE if term[HOLDERS] <= most + 1 else REPEATED, REPEATED + 1):
+            at = term[kind] if term[REPEATERS] <= most + 1 else 0
+            while at:
+                other, theirs = postings[at, STORY], int64(postings[at, COUNT])
+                at, size = int64(postings[at, NEXT]), stories[other, POSTS]
+                if other == story:
+                    continue
+                if size <= posts:
+                    more = gain if theirs == size else gain * (theirs / size) ** _SHARE_POWER
                 else:
-                    gain = _gain(term, other.counts[term], theirs, chance)
-                    gain *= (count / posts) ** _SHARE_POWER
-                totals[other] = totals.get(other, 0.0) + gain
-        bar = self._bar + _MERGE_BAR
-        for other, total in totals.items():
-            if total < _LEAST_TOTAL:
-                continue
-            small, large = (other, story) if other.worded <= posts else (story, other)
-            ease = _MERGE_EASE * (1 - small.worded**-_MERGE_PACE) + _PULL * math.log(large.worded)
-            if total * _scale(0.0) > bar - ease:  # The rest takes longer, and can only lower it.
-                length = _mean_length(small)
-                margin = (total - _COST * length) * _scale(length) - bar + ease
-                if (
-                    margin > 0
-                    and (is_listed or self._explains(large, small.counts))
-                    and (match := self._supported(small.counts, small.worded, _tags(small), large))
-                ):
-                    found.append((-margin, other.number, Match(other, match.by_tag)))
-        return [match for _, _, match in sorted(found)]
-
-    @property
-    def _bar(self) -> float:
-        """The evidence that is needed, which rises with the number of stories to choose from."""
-        return _BAR + _BAR_GROWTH * math.log1p(self._stories / _CROWD)
-
-    def _candidates(
-        self, terms: Iterable[int], most: int, asking: OpenStory | None = None
-    ) -> list[tuple[int, set[OpenStory]]]:
-        """Return terms with the stories to weigh for each. Those are few, whatever the stream's
-        size. Two young stories need a link or two terms in common, which sets find quickly."""
-        found, once, kept = [], set[OpenStory](), set[OpenStory]()
-        every, repeaters = self._holders, self._repeaters
-        takes_all = asking is not None and asking.worded >= _ESTABLISHED
-        for term in terms:
-            if (holders := every.get(term)) and len(holders) > most:
-                holders = repeaters.get(term)
-            if holders and len(holders) <= most:
-                found.append((term, holders))
-                kept |= holders if takes_all or term >> 6 & 3 == LINK else holders & once
-                once |= holders
-        kept |= once & self._established
-        kept.discard(asking)  # type: ignore[arg-type]
-        return [(term, own) for term, holders in found if (own := holders & kept)] if kept else []
-
-    def _weight(self, story: OpenStory, term: int) -> float:
-        count = story.counts[term]
-        return count * _gain(term, count, story.worded, self._chance(term, 1))
-
-    def _chance(self, term: int, involved: int) -> float:
-        others = max(len(self._holders[term]) - involved, 0)
-        return others / (self._stories + _STORIES_BEFORE) + USUAL_SHARE[term & 255]
-
-    def _uses(self, term: int) -> int:
-        return len(self._holders.get(term, _NONE)) + self._repeats.get(term, 0)
-
-    def _is_everywhere(self, tag: int) -> bool:
-        return self._uses(tag) > _EVERYWHERE * (self._posts + _POSTS_BEFORE)
-
-    def _explains(self, story: OpenStory, counts: Mapping[int, int]) -> bool:
-        """Say whether a story has a fair part of some posts' terms, the rare ones counting most."""
-        weights = {
-            term: count * (1 + math.log((self._posts + _POSTS_BEFORE) / (self._uses(term) + 1)))
-            for term, count in counts.items()
-        }
-        shared = (w * math.sqrt(story.counts.get(t, 0) / story.worded) for t, w in weights.items())
-        return math.fsum(shared) >= _LEAST_EXPLAINED * math.fsum(weights.values())
-
-    def _supported(
-        self, counts: Mapping[int, int], posts: int, tags: Iterable[int], story: OpenStory
-    ) -> Match | None:
-        """Return the match, unless one word, or hashtags that the story does not own, are all
-        that ties these posts to it."""
-        tagged, of_tags, of_words, owns = set(tags), [0.0], [0.0], False
-        for term in filter(story.counts.__contains__, counts):
-            count = story.counts[term]
-            gain = _gain(term, count, story.worded, self._chance(term, 1))
-            gain *= (counts[term] / posts) ** _SHARE_POWER
-            if term not in tagged:  # A link needs nothing beside it, so it is its own second.
-                of_words += [gain] * (1 + (term >> 6 & 3 == LINK))
-            elif not self._is_everywhere(term):
-                of_tags.append(gain)
-                is_own = count >= max(_OWN_USES, _OWN_SHARE * self._uses(term))
-                owns |= is_own and term >> 6 & 3 == TAG
-        support = math.fsum(of_words) - max(max(of_words) - math.fsum(of_tags), 0.0)
-        if support >= _LEAST_SUPPORT * posts**-_SUPPORT_EASE:
-            return Match(story, 0)
-        return Match(story, posts) if owns and story.has_room_by_tag(posts) else None
+                    more = _gain(term[KEY], theirs, size, chance) * share
+                stories[other, TOTAL] += int(more / _UNIT)
+                if not stories[other, MET]:
+                    stories[other, MET], first = first, int64(other)
+    return first
 
 
-_NONE: set[OpenStory] = set()
+@brief
+def _key_terms(table: Postings, story: int, rows: Longs) -> int:
+    """Count the terms that say most of a story, and list each one's weight, key and posting. Those
+    of a lone post are all of its terms, and those of any other are in several of its posts."""
+    posts, at, count = table.stories[story, POSTS], table.stories[story, FIRST], 0
+    while at:
+        own = table.postings[at]
+        term, uses = table.terms[own[TERM]], int64(own[COUNT])
+        if uses >= min(posts, 2) and not _is_ignored(table, at):
+            gain = _gain(term[KEY], uses, posts, _chance(table, term, int64(1))) if posts > 1 else 0
+            weight, row = int(uses * gain / _UNIT), count
+            if count == _KEY_TERMS and posts > 1:
+                row = 0
+                for other in range(count):
+                    if (rows[other, 0], rows[other, 1]) < (rows[row, 0], rows[row, 1]):
+                        row = other
+            if row == count or (weight, term[KEY]) > (rows[row, 0], rows[row, 1]):
+                rows[row, 0], rows[row, 1], rows[row, 2] = weight, term[KEY], at
+                count += row == count
+        at = int64(own[NEXT_IN_STORY])
+    return count
 
 
-def _gain(term: int, count: int, posts: int, chance: float) -> float:
+@brief
+def _support(table: Postings, small: int, large: int, is_listed: bool) -> int:
+    """Say whether several words tie a story to a larger one, or else a hashtag that it owns."""
+    posts, size, at = (
+        table.stories[small, POSTS],
+        table.stories[large, POSTS],
+        table.stories[small, FIRST],
+    )
+    of_words = of_tags = best = weights = explained = 0
+    owns = False
+    while at:
+        own = table.postings[at]
+        term, theirs = (
+            table.terms[own[TERM]],
+            int64(table.postings[find(table, int64(own[TERM]), large), COUNT]),
+        )
+        kind, ignored, at = term[KEY] >> 6 & 3, _is_ignored(table, at), int64(own[NEXT_IN_STORY])
+        if not (is_listed or ignored):
+            weight = own[COUNT] * (
+                1 + math.log((table.head[ALL_POSTS] + _POSTS_BEFORE) / term[USES])
+            )
+            weights += int(weight / _UNIT)
+            explained += int(weight * math.sqrt(theirs / size) / _UNIT)
+        if theirs and not ignored:
+            gain = _gain(term[KEY], theirs, size, _chance(table, term, int64(2)))
+            units = int(gain * (own[COUNT] / posts) ** _SHARE_POWER / _UNIT)
+            if 2 * own[TAGGED] > own[COUNT]:
+                of_tags += units
+                owns |= kind == TAG and theirs >= max(_OWN_USES, _OWN_SHARE * term[USES])
+            else:  # A link needs nothing beside it, so it is its own second.
+                of_words, best = of_words + units * (1 + (kind == LINK)), max(best, units)
+    if explained < _LEAST_EXPLAINED * weights:
+        return _NO_MATCH
+    if (of_words - max(best - of_tags, 0)) * _UNIT >= _LEAST_SUPPORT * posts**-_SUPPORT_EASE:
+        return _BY_WORDS
+    return _BY_TAG if owns else _NO_MATCH
+
+
+@brief
+def _is_ignored(table: Postings, at: int) -> bool:
+    """Say whether a posting is of a hashtag that is everywhere, or of one post's word from it."""
+    own = table.postings[at]
+    if table.stories[own[STORY], POSTS] > 1 and table.terms[own[TERM], KEY] >> 6 & 3 != TAG:
+        return False
+    most = _EVERYWHERE * (table.head[ALL_POSTS] + _POSTS_BEFORE)
+    return bool(2 * own[TAGGED] > own[COUNT] and table.terms[own[TERM], USES] > most)
+
+
+@brief
+def _chance(table: Postings, term: Longs, involved: int) -> float:
+    others = max(term[HOLDERS] - involved, 0) / (table.head[ALL_STORIES] + _STORIES_BEFORE)
+    return float(others + _USUAL_SHARE[term[KEY] & 255])
+
+
+@brief
+def _gain(key: int, count: int, posts: int, chance: float) -> float:
     """Return the evidence of a term that `count` of a story's `posts` have."""
-    if term >> 6 & 3 == LINK:  # A link or a quote ties a post to one other, in a story of any size.
+    if key >> 6 & 3 == LINK:  # A link or a quote ties a post to one other, in a story of any size.
         count = posts = 1
     ratio = ((count - _DISCOUNT) / (posts + _UNSEEN)) ** _POWER / chance
-    return WEIGHT[term & 255] * min(math.log1p(_ODDS * ratio), _MOST_GAIN)
+    return float(_WEIGHT[key & 255] * min(math.log1p(_ODDS * ratio), _MOST_GAIN))
 
 
-_LENGTH = [weight * (code >> 6 != LINK) for code, weight in enumerate(WEIGHT)]
+@brief
+def _mean_length(table: Postings, story: int) -> float:
+    """Return the mean weight of the words and hashtags of a story's posts."""
+    at, total = table.stories[story, FIRST], 0
+    while at:
+        key = table.terms[table.postings[at, TERM], KEY]
+        if key >> 6 & 3 != LINK and not _is_ignored(table, at):
+            total += int(_WEIGHT[key & 255] / _UNIT) * table.postings[at, COUNT]
+        at = int64(table.postings[at, NEXT_IN_STORY])
+    return float(total * _UNIT / table.stories[story, POSTS])
 
 
-def _length(terms: Iterable[int]) -> float:
-    return sum([_LENGTH[term & 255] for term in terms])
-
-
-def _mean_length(story: OpenStory) -> float:
-    return math.fsum(_LENGTH[term & 255] * n for term, n in story.counts.items()) / story.worded
-
-
+@brief
 def _scale(length: float) -> float:
     """Return the factor for a post's evidence. A long one shares more words by chance."""
     return float(((length + 2) / 10) ** -_SHORTNESS)
-
-
-def _tags(story: OpenStory) -> Iterable[int]:
-    if len(story.members) > 1:
-        return (term for term in story.counts if term >> 6 & 3 == TAG)
-    (only,) = story.members.values()
-    return only.terms[only.untagged :]
-
-
-def _discard(holders: Holders, term: int, story: OpenStory) -> None:
-    own = holders[term]
-    own.remove(story)
-    if not own:
-        del holders[term]

@@ -1,15 +1,17 @@
 """A story and its posts as they are held and stored."""
 
 import math
-from array import array
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 LOOSE, WORDED, COUNTED, PARKED = range(4)
 """A post's queue. It is *loose* while it is alone and has no forecast. A *counted* one has lost its
 terms, and only adds its events. One that is *parked* is past its time, and stays for its label."""
 PACES = (600.0, 3600.0, 43200.0)
 """A story's pace is its number of posts, each fading by the factor e in one of these spans."""
+_NO_FORECAST = (0, 0, 0)
 ONE_POST = (1.0,) * len(PACES)
 
 
@@ -36,8 +38,8 @@ class Member(msgspec.Struct, array_like=True, gc=False):
     """This orders the posts by when they were last touched."""
 
     @property
-    def terms(self) -> "array[int]":
-        return array("q", self.packed_terms)
+    def terms(self) -> NDArray[np.int64]:
+        return np.frombuffer(self.packed_terms, np.int64)
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
@@ -84,14 +86,14 @@ class StoryHead(msgspec.Struct, array_like=True, gc=False):
 class OpenStory:
     """A story with its members, and the sums over them."""
 
-    __slots__ = ("counts", "head", "members", "number", "sizes", "worded")
+    __slots__ = ("head", "members", "number", "place", "sizes", "worded")
 
     def __init__(self, number: int, head: StoryHead | None = None) -> None:
         self.number, self.head = number, head
         """Only a story that has had several posts has a head."""
         self.members: dict[int, Member] = {}
-        self.counts: dict[int, int] = {}
-        """How many of its posts have each term."""
+        self.place = 0
+        """Its place in the index."""
         self.worded = 0
         """How many of its posts have terms."""
         self.sizes = [0, 0, 0, 0]
@@ -114,6 +116,13 @@ class OpenStory:
         sums[1] += sign * low
         sums[2] += sign * middle
         sums[3] += sign * high
+
+    def resize(self, member: Member, size: int) -> None:
+        """Give a member another size. This is the one step that every repost takes."""
+        sums, before, member.size = self.sizes, member.size, size
+        sums[0] += size - before
+        for place, end in enumerate(member.forecast or _NO_FORECAST, 1):
+            sums[place] += (size if size > end else end) - (before if before > end else end)
 
     def headed(self) -> StoryHead:
         """Return the head, which a lone post's story gets now."""

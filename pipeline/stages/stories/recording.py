@@ -16,7 +16,7 @@ from pipeline.stages.stories.members import PARKED, OpenStory, StoryHead
 
 _NEWS, _NEWS_WAIT, _WAIT = 0.1, 10.0, 60.0  # A change by this share is news; then seconds.
 _QUIET_WAIT, _QUIET_GROWTH = 3600.0, 4.0
-_MOST_JOINED = 150
+_MOST_JOINED, _RELABEL_GROWTH = 150, 4 / 3
 
 
 class Recorder:
@@ -107,11 +107,11 @@ class Recorder:
         return record
 
     def _choose_lead(self, story: OpenStory, head: StoryHead) -> None:
-        """Choose the leading post again once the story has grown by a tenth, or has lost it."""
+        """Choose the leading post again once the story has grown by a third, or has lost it."""
         old = None if head.lead is None else story.members.get(head.lead)
-        if old and old.text and story.observed < (1 + _NEWS) * head.labelled_at:
+        if old and old.text and story.observed < _RELABEL_GROWTH * head.labelled_at:
             return
-        lead = leading_post(story)
+        lead = leading_post(story, self._held.index)
         head.lead, head.labelled_at = lead.key if lead else None, story.observed
         if old and old is not lead and old.queue == PARKED and len(story.members) > 1:
             self._held.remove(old)

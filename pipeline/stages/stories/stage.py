@@ -123,6 +123,16 @@ class StoryStage:
     def forget_changes(self) -> None:
         self.held.forget_changes()
 
+    @staticmethod
+    def warm_up() -> None:
+        """Compile, or load from Numba's cache, all that the stage runs."""
+        held = Collection({})
+        posts = [Member(n, "", n, 0.0, pack_terms([1]), 1, "", None, (), None) for n in (1, 2)]
+        first, second = map(held.add, posts)
+        held.index.matches(first, True)
+        held.merge(first, second)
+        held.index.shared(first, posts[0])
+
     def _taken(self) -> list[Story]:
         records, self._recorder.records = self._recorder.records, []
         return records
@@ -178,9 +188,8 @@ class StoryStage:
 
     def _update(self, member: Member, time: float, size: int) -> None:
         story = self.held.stories[member.story]
-        story.add_sizes(member, -1)
-        grew, member.size = size != member.size, size
-        story.add_sizes(member, 1)
+        grew = size != member.size
+        story.resize(member, size)
         self._now = max(self._now, time)
         self.held.touch(member, self._now)
         if story.head is not None and grew:
@@ -206,15 +215,18 @@ class StoryStage:
         stream = stream_name(platform, is_polled)
         terms = terms_of(post, 0 if stream == EVENTS else _stream_number(stream))
         self._now = now = max(self._now, time)
-        home, by_tag = held.index.home_of(terms) or (None, 0)
-        number = home.number if home else xxh3_64_intdigest(_KEY_AND_TIME.pack(key, time))
-        if home:
-            self._grow(home, faded(ONE_POST, now - posted), posted, now)
-            home.headed().joined.append((key, name, posted))
-            home.headed().by_tag += by_tag
+        number = xxh3_64_intdigest(_KEY_AND_TIME.pack(key, time))
         said = pack_terms(terms.own), terms.untagged, text[: labels.KEPT]
         by = post.author, tuple(sorted(owners(post))), platform
         story = held.add(member := Member(key, name, number, posted, *said, *by, size))
+        for home, by_tag in held.index.matches(story, terms.is_listed):
+            if not by_tag or home.has_room_by_tag(by_tag):
+                self._grow(home, faded(ONE_POST, now - posted), posted, now)
+                home.headed().joined.append((key, name, posted))
+                home.headed().by_tag += by_tag
+                held.merge(home, story)
+                story = home
+                break
         held.touch(member, now)
         if story.head and story.posts >= story.head.next_search:
             story = self._gather(story, terms.is_listed)
@@ -233,12 +245,12 @@ class StoryStage:
     def _gather(self, story: OpenStory, is_listed: bool) -> OpenStory:
         """Merge a story with those that belong to it. The largest keeps its id."""
         story.headed().next_search = max(story.posts + 1, int(_SEARCH_GROWTH * story.posts))
-        for other, by_tag in self.held.index.related(story, is_listed):
-            if other.posts > story.posts:
-                self._merge(other, story, by_tag)
-                return other
-            if not by_tag or story.has_room_by_tag(by_tag):
-                self._merge(story, other, by_tag)
+        for other, by_tag in self.held.index.matches(story, is_listed):
+            large, small = (other, story) if other.posts > story.posts else (story, other)
+            if not by_tag or large.has_room_by_tag(by_tag):
+                self._merge(large, small, by_tag)
+                if large is other:
+                    return other
         return story
 
     def _merge(self, story: OpenStory, other: OpenStory, by_tag: int) -> None:

@@ -15,7 +15,7 @@ from pipeline.runtime.whole_stream import WholeStream
 from pipeline.schema.accounts import account_key
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.waiting import as_events
-from pipeline.stages.stories import collection
+from pipeline.stages.stories import collection, postings
 from tests.stages.cascades.streams import SHORT, Store, burst, event, saying, worded
 
 RULES = "one: observed >= 5 once a story; big: story_observed >= 40 once a story"
@@ -133,15 +133,21 @@ def test_any_partitions_batches_and_restarts_give_the_records_of_one_pass(
 def test_the_index_holds_what_a_recount_of_the_posts_gives(small_limits):
     engine, later = Engine(CONFIG), LaterStages(CONFIG)
     later.take(engine.process(as_events(stream(3))))
-    held, uses = later.stages.stories.held, Counter()
+    held, wanted = later.stages.stories.held, Counter()
     for story in held.stories.values():
-        counts = Counter(term for one in story.members.values() for term in one.terms)
-        assert story.counts == counts
-        assert story.sizes == [
-            *map(sum, zip(*(m.sizes for m in story.members.values()), strict=True))
-        ]
-        uses += counts
-    assert {term: held.index._uses(term) for term in held.index._holders} == uses != {}
+        members = story.members.values()
+        wanted.update((term, story.place) for one in members for term in one.terms.tolist())
+        assert story.sizes == [*map(sum, zip(*(one.sizes for one in members), strict=True))]
+    table = held.index._table
+    rows = table.postings[table.postings[:, postings.COUNT] > 0]
+    keys, terms = table.terms[rows[:, postings.TERM], postings.KEY], table.terms.tolist()
+    pairs = zip(keys.tolist(), rows[:, postings.STORY].tolist(), strict=True)
+    assert dict(zip(pairs, rows[:, postings.COUNT].tolist(), strict=True)) == wanted != {}
+    columns = (postings.HOLDERS, postings.USES, postings.REPEATERS)
+    for term in (one for one in terms if one[postings.HOLDERS]):
+        counts = [n for (key, _), n in wanted.items() if key == term[postings.KEY]]
+        assert [term[c] for c in columns] == [len(counts), sum(counts), sum(n > 1 for n in counts)]
+    assert table.head[postings.POSTINGS_USED] < 2 * len(rows)  # The rows of others are used again.
 
 
 def test_a_rule_fires_once_a_story_and_its_alert_has_the_storys_numbers():
