@@ -107,6 +107,7 @@ class Counted:
             and len(ids) == len(standings)
             and len(authors) == len(keys) in (0, len(events))
             and ids.known.all()
+            and authors.fills_buffer
             and (events["cascade"] < len(ids)).all()
             and np.isfinite(events["time"] + events["followers"]).all()
             and ((standings["count"] >= 0) & (standings["count"] < 1e15)).all()

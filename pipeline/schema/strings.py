@@ -64,6 +64,11 @@ class Spans(Sequence[Any]):
     def known(self) -> NDArray[np.bool_]:
         return self.lengths >= 0
 
+    @property
+    def fills_buffer(self) -> bool:
+        """Whether the lengths add up to the buffer's, as those of a damaged column may not."""
+        return int(self.lengths.clip(0).sum()) == len(self.data)
+
     def only(self, kept: NDArray[np.bool_]) -> Self:
         """Return the column with None in every row that is not `kept`."""
         return type(self)(self.data, self.starts, np.where(kept, self.lengths, -1))
@@ -80,6 +85,9 @@ class Spans(Sequence[Any]):
     def packed(self) -> Self:
         """Return the same rows, end to end in a buffer that holds nothing else."""
         starts, sizes = _starts(self.lengths), self.lengths.clip(0)
+        if len(self) and (self.starts - starts == self.starts[0]).all():
+            own = self.data[self.starts[0] : self.starts[0] + sizes.sum()]
+            return type(self)(bytes(own), starts, self.lengths)
         places = np.repeat(self.starts - starts, sizes) + np.arange(sizes.sum())
         return type(self)(self.arrays[0][places].tobytes(), starts, self.lengths)
 

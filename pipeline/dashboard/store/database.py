@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
+import numpy as np
 
 from pipeline.errors import UserError
-from pipeline.schema.accounts import Removals, is_removed, owners
+from pipeline.schema.accounts import Removals, is_removed, owners, times_of
 from pipeline.schema.posts import Post
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-VERSION = 10
+VERSION = 11
 _FIRST_SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
 CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
@@ -79,14 +80,6 @@ CREATE INDEX groups_of_account ON group_accounts (key);
 CREATE INDEX groups_of_post ON group_posts (key);
 CREATE TABLE group_shares (id TEXT PRIMARY KEY, value REAL, stored REAL) WITHOUT ROWID;
 CREATE INDEX group_shares_by_age ON group_shares (stored);
-CREATE TABLE accounts (key INTEGER PRIMARY KEY, identity INTEGER, name TEXT, folded TEXT);
-CREATE INDEX accounts_by_identity ON accounts (identity);
-CREATE INDEX accounts_by_name ON accounts (folded);
-CREATE TABLE account_posts (key INTEGER PRIMARY KEY, id TEXT, number INTEGER, stored INTEGER);
-CREATE TABLE account_events (
-  identity INTEGER, repost INTEGER, time REAL, post INTEGER, number INTEGER, stored INTEGER,
-  PRIMARY KEY (identity, repost, time, post)
-) WITHOUT ROWID;
 """
 # A record, and a post's place in a story, hold from their `time` to their `until`.
 _STORIES = """
@@ -118,15 +111,24 @@ CREATE TABLE counts (
   stored REAL
 );
 CREATE INDEX counts_by_age ON counts (stored) WHERE stored IS NOT NULL;
-CREATE TABLE events (
-  cascade INTEGER, size INTEGER, time REAL, followers REAL, id INTEGER DEFAULT 0,
-  via INTEGER DEFAULT 0, author BLOB, account INTEGER, permanent INTEGER,
-  PRIMARY KEY (cascade, size, time, followers)
-) WITHOUT ROWID;
-CREATE INDEX events_of_account ON events (account) WHERE account IS NOT NULL;
-CREATE INDEX events_of_permanent ON events (permanent) WHERE permanent IS NOT NULL;
 """
-_ACCOUNT_PAGES = "CREATE TABLE account_pages (number INTEGER PRIMARY KEY, body BLOB);"
+# A row of `events` or of `account_pages` holds many events. Versions 7 to 10 had a row for each.
+_BLOCKS = """
+DROP TABLE IF EXISTS events;
+DROP TABLE IF EXISTS accounts;
+DROP TABLE IF EXISTS account_posts;
+DROP TABLE IF EXISTS account_events;
+DROP TABLE IF EXISTS account_pages;
+CREATE TABLE events (
+  number INTEGER PRIMARY KEY, cascade INTEGER, digest INTEGER, rows BLOB, keys BLOB, names BLOB,
+  UNIQUE (cascade, digest)
+);
+CREATE TABLE account_pages (number INTEGER PRIMARY KEY, stored REAL, body BLOB);
+CREATE TABLE runs (
+  name TEXT, page INTEGER PRIMARY KEY, size INTEGER, least INTEGER, greatest INTEGER, fences BLOB
+);
+CREATE TABLE run_pages (page INTEGER PRIMARY KEY, pairs BLOB);
+"""
 _STEPS = (
     _FIRST_SCHEMA,
     _TO_SECOND_SCHEMA,
@@ -137,7 +139,8 @@ _STEPS = (
     _GROUPS,
     _STORIES,
     _EVENTS,
-    _ACCOUNT_PAGES,
+    "",
+    _BLOCKS,
 )
 _AT_ONCE = 5000  # Values to a statement.
 _OLDEST_SQLITE = (3, 34)  # The first to index trigrams.
@@ -187,6 +190,9 @@ class HistoryDatabase:
         """Return those of the cascade ids whose posts were deleted."""
         return {name for (name,) in self.select_in("SELECT id FROM deleted WHERE id IN", ids)}
 
+    def has_any(self, table: str) -> bool:
+        return self.run(f"SELECT 1 FROM {table} LIMIT 1").fetchone() is not None
+
     def note_deleted(self, ids: Sequence[str]) -> None:
         self.run_many("REPLACE INTO deleted VALUES (?)", zip(ids))
 
@@ -196,16 +202,23 @@ class HistoryDatabase:
 
     def removals(self, keys: Sequence[int]) -> dict[int, float]:
         """Return the removals of those of these accounts that were removed."""
-        if not self.run("SELECT 1 FROM removed LIMIT 1").fetchone():
+        if not self.has_any("removed"):
             return {}
         return dict(self.select_in("SELECT * FROM removed WHERE account IN", keys))
+
+    def are_removed(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Mark the events whose `account` or `permanent` id was removed at their time or later."""
+        if not self.has_any("removed"):
+            return np.zeros(len(rows), bool)
+        keys = np.union1d(rows["account"], rows["permanent"]).tolist()
+        return removed_events(rows, times, self.removals(keys))
 
     def screen(self, posts: Mapping[str, tuple[Post, float]]) -> set[str]:
         """Take cascades' posts, each with its time, and return the ids of those that must go.
 
         One that goes with a removed account counts as deleted from then on.
         """
-        if self.run("SELECT 1 FROM removed LIMIT 1").fetchone():
+        if self.has_any("removed"):
             keys = list({key for post, _ in posts.values() for key in owners(post)})
             if found := self.removals(keys):
                 self.note_deleted([name for name, one in posts.items() if is_removed(*one, found)])
@@ -217,6 +230,14 @@ class HistoryDatabase:
     def load_value(self, name: str, kind: type[T], default: T) -> T:
         row = self.run("SELECT value FROM notes WHERE name = ?", (name,)).fetchone()
         return msgspec.msgpack.decode(row[0], type=kind) if row else default
+
+
+def removed_events(rows: np.ndarray, times: np.ndarray, removals: Removals) -> np.ndarray:
+    """Mark the events that go with these removals, by their `account` or `permanent` id."""
+    if not removals:
+        return np.zeros(len(rows), bool)
+    until = times_of(removals)
+    return np.asarray(times <= np.fmax(until(rows["account"]), until(rows["permanent"])))
 
 
 def check_sqlite() -> None:

@@ -122,7 +122,9 @@ def test_a_closed_post_names_all_its_drivers_until_they_or_it_are_deleted():
     for _ in range(2):  # The second time, Kafka has been read again.
         assert named(store, "a") == [None, None, None, third, *rest]
         assert not any(named(store, "b"))
-        assert database.run("SELECT count(author) FROM events").fetchone() == (198,)
+        kept = [name for name in store.events.history(store.find("a").record).authors if name]
+        stored = b"".join(names for (names,) in database.run("SELECT names FROM events"))
+        assert len(kept) == 197 and len(stored) == len("".join(["ann", *kept]))
         store.events.clear()
         store = fed(topics[1], database=database)
     assert not any(named(CascadeStore(database, keep_text=False), "a"))
@@ -135,11 +137,11 @@ def test_events_go_with_their_cascade_or_by_themselves_if_it_never_had_a_forecas
     store.add(forecasts[0][1])
     for moment, left in ((before, 9), (time.time(), 0)):
         store.expire(moment)
-        assert database.run("SELECT count(*) FROM events").fetchone() == (left,)
+        assert database.run("SELECT total(length(rows)) / 20 FROM events").fetchone() == (left,)
 
 
 def test_events_whose_start_was_missed_are_not_shown_and_damaged_messages_are_skipped():
-    forecasts, counted = published(burst("a", 0, 40), 10)
+    forecasts, counted = published(worded(burst("a", 0, 40), "text"), 10)
     store, rng = fed(forecasts, counted[1:]), np.random.default_rng(0)
     assert (one := store.find("a").record).observed == 40 and store.events.history(one) is None
     store.add_counted([b"", b"{}", counted[0][1][0][:-9]])

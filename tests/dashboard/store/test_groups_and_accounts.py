@@ -1,5 +1,7 @@
 """The stores of groups and of accounts."""
 
+import random
+
 import msgspec
 import numpy as np
 import pytest
@@ -7,11 +9,14 @@ import pytest
 from pipeline.dashboard.store.accounts import AccountStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.groups import GroupStore
+from pipeline.rules.words import account
 from pipeline.schema.accounts import account_key
 from pipeline.schema.activity import ORIGINAL
 from pipeline.stages.groups.stage import GroupStage
 from tests.dashboard.records import encoded
 from tests.stages.groups.shares import activity, together
+
+TABLES = ("account_pages", "runs", "run_pages")
 
 
 def published(events):
@@ -71,7 +76,8 @@ def test_an_account_is_found_under_each_name_and_goes_under_any(database):
     assert account_key("Ann.example") in removals
     store.add(page)
     assert store.search("bob", 5) == []
-    assert database.run("SELECT name FROM accounts").fetchall() == [("bob",)]
+    stored = repr([database.run(f"SELECT * FROM {one}").fetchall() for one in TABLES]).lower()
+    assert not any(name in stored for name in ("bob", "ann.example", "did:plc:1"))
 
 
 def test_only_the_latest_events_are_kept(database):
@@ -79,11 +85,9 @@ def test_only_the_latest_events_are_kept(database):
     for start in range(0, 50, 10):
         store.add(activity([(n, f"p{n}", f"a{n}") for n in range(start, start + 10)]))
         store.expire(-np.inf)
-    for _ in range(256):
-        store.expire(-np.inf)
     assert store.search("a", 50) == [f"a{n}" for n in range(30, 50)]
-    for table in ("accounts", "account_posts", "account_events"):
-        assert database.run(f"SELECT count(*) FROM {table}").fetchone() == (20,)
+    store.expire(np.inf)
+    assert not any(map(database.has_any, TABLES))
 
 
 def test_without_text_no_name_is_kept(database):
@@ -92,5 +96,16 @@ def test_without_text_no_name_is_kept(database):
         GroupStore(database, keep_text).add(published(events))
         AccountStore(database, keep_text).add(activity(events))
         assert AccountStore(database).search("a", 5) == ["a"] * keep_text
-        for table in ("groups", "group_accounts", "accounts", "account_events"):
+        for table in ("groups", "group_accounts", *TABLES):
             assert bool(database.run(f"SELECT * FROM {table}").fetchall()) == keep_text
+
+
+def test_a_search_finds_what_folding_each_name_would(database):
+    rng, pieces = random.Random(0), ["a", "B", "É", "ß", "@", " ", "Ｂ", "東", ".", "x" * 15]
+    names = list({"".join(rng.choices(pieces, k=4)) + str(n) for n in range(500)})
+    store = AccountStore(database)
+    store.add(activity([(n, f"p{n}", name) for n, name in enumerate(names * 2)]))
+    for typed in [*names[:30], *(name[:2] for name in names[:30])]:
+        wanted = {one for one in names if account(one).startswith(account(typed) or "?")}
+        assert sorted(store.search(typed, 500)) == sorted(wanted)
+    assert all(store.names(name) == (account_key(name), [name]) for name in names[:30])
