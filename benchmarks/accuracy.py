@@ -39,6 +39,8 @@ class Scores(NamedTuple):
     precision: float
     seen_at_alert: float
     seconds: float
+    relative: list[float]
+    """Each age has the median relative error of `final_size`."""
 
     def spelled(self) -> str:
         return " / ".join(f"{error:.2f}" for error in self.errors)
@@ -70,7 +72,10 @@ class Stream:
         true = [a for a in said.alerts if self.truth[a.cascade_id].size >= int(a.rule)]
         seen = np.median([alert.observed / int(alert.rule) for alert in true] or [math.nan])
         precision = len(true) / max(len(said.alerts), 1)
-        return Scores(errors, float(covered), len(said.alerts), precision, float(seen), seconds)
+        misses = ([abs(r.final_size / n - 1) for r, n in rows if r.age == a] for a in AGES)
+        relative = [float(np.median(each)) for each in misses]
+        alerts = len(said.alerts), precision, float(seen)
+        return Scores(errors, float(covered), *alerts, seconds, relative)
 
     def begun(self, age: float) -> list[Example]:
         return [one for one in self.truth.values() if one.ages[CONFIG.min_events - 1] <= age]
@@ -122,7 +127,8 @@ def first_days(sets: dict[str, Events]) -> None:
 
 
 def later_half(sets: dict[str, Events]) -> None:
-    print("\nSet, trained on the earlier half, without Hawkes features, untrained, covered")
+    print("\nSet, trained on the earlier half, without Hawkes features, untrained, covered,")
+    print("median relative error")
     for name, events in sets.items():
         earlier = as_log(by_start(events, lambda place: place < 0.5))
         stream = Stream(as_log(by_start(events, lambda place: place >= 0.5)))
@@ -130,7 +136,8 @@ def later_half(sets: dict[str, Events]) -> None:
         lessons = (learn(moments, CONFIG, None, True, hawkes) for hawkes in (True, False))
         ours, blind = (stream.score(lesson.model) for lesson in lessons if lesson)
         plain = stream.score(untrained(CONFIG))
-        _show(name, ours.spelled(), blind.spelled(), plain.spelled(), f"{ours.coverage:.0%}")
+        errors = ours.spelled(), blind.spelled(), plain.spelled()
+        _show(name, *errors, f"{ours.coverage:.0%}", " / ".join(f"{e:.0%}" for e in ours.relative))
 
 
 def unseen_sets(sets: dict[str, Events]) -> None:

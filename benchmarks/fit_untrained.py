@@ -34,7 +34,7 @@ _ROWS, _CASCADES = 3000, 450  # What each set counts for, and how many of its ca
 _FREEDOM, _WIDER_BELOW, _WIDER_ABOVE = 0.25, 1.55, 1.2
 _POLLS_WIDER_ABOVE = 1.9
 _HORIZONS = (1.0, 0.4)
-_EFFORT = Effort(bumps=0, rounds=14, spread_penalty=1.0, adaptive=False, cautious=False)
+_EFFORT = Effort(0, rounds=14, spread_penalty=1.0, adaptive=False, cautious=False, reshaped=False)
 
 
 def design_moments(config: EngineConfig) -> dict[str, np.ndarray]:

@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 
 import pytest
@@ -22,7 +23,7 @@ def test_a_model_survives_being_laid_out_and_saved_again(model_file, encoding):
         (lambda data: data[:-9], "is damaged"),
         (lambda data: data.replace(b"0.1", b"0.2", 1), "checksum"),
         (lambda data: data.replace(b'"knots"', b'"knits"'), "has no 'knots'"),
-        (lambda data: data.replace(b'"version":2', b'"version":4'), "format version 4.*upgrade"),
+        (lambda data: re.sub(rb'"version":.', b'"version":4', data), "format version 4.*upgrade"),
         (lambda data: b"\x80\x04pickled", "not a model file"),
         (lambda data: b"", "not a model file"),
         (lambda data: b'["hawkes-stream model"]', "is damaged"),

@@ -17,11 +17,21 @@ _STRETCH = np.where(np.arange(FEATURES) < BASIC, 0.15, 0.0)
 _STRETCH[:JUST_HEARD] *= 3
 
 
-class Basis:
-    """A regression's columns, scaled so that each coefficient should be near 1 or less.
+class Bumps:
+    """Bumps on rows picked at random, which is Nyström's approximation of a Gaussian kernel."""
 
-    The bumps stand on rows picked at random, which is Nyström's approximation of a Gaussian kernel.
-    """
+    def __init__(self, places: Floats, count: int, size: float) -> None:
+        self.picked = np.random.default_rng(0).permutation(len(places))[:count]
+        self.centres = places[self.picked]
+        near = _bumps(places, self.centres)
+        values, vectors = np.linalg.eigh(near[self.picked].astype(float))
+        self.whitening = size * vectors / np.sqrt(np.maximum(values, 0.0) + 1e-3)
+        self.columns = near @ self.whitening.astype(np.float32)
+        """Coefficients on these, times the transpose of `whitening`, are the bumps' heights."""
+
+
+class Basis:
+    """A regression's columns, scaled so that each coefficient should be near 1 or less."""
 
     def __init__(self, x: Floats, start: Surface, freedom: Floats, bumps: int) -> None:
         """Build the columns for `x`. `freedom` scales each usual feature, and 0 leaves it out."""
@@ -34,14 +44,11 @@ class Basis:
         self._slopes = np.r_[_SLOPES * freedom, own]
         self._stretch = np.r_[_STRETCH * (freedom > 0), 0 * own] / (z.std(0, dtype=float) + 0.3)
         places = (z * self._stretch.astype(np.float32))[:, :BASIC]
-        picked = np.random.default_rng(0).permutation(len(z))[:bumps]
-        self._centres = z[picked] * self._stretch
-        near = _bumps(places, places[picked])
-        values, vectors = np.linalg.eigh(near[picked].astype(float))
-        self._whitening = _BUMPS * vectors / np.sqrt(np.maximum(values, 0.0) + 1e-3)
+        found = Bumps(places, bumps, _BUMPS)
+        self._centres, self._whitening = z[found.picked] * self._stretch, found.whitening
         linear = (z - self._middle.astype(np.float32)) * self._slopes.astype(np.float32)
         level = np.full((len(z), 1), _LEVEL, np.float32)
-        self.design = np.hstack([linear, level, near @ self._whitening.astype(np.float32)])
+        self.design = np.hstack([linear, level, found.columns])
         self.offsets = z @ start.slopes[:, :-1].T + start.slopes[:, -1]
         """These are [row, output] of the starting surface, which has no bumps."""
 

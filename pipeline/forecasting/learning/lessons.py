@@ -54,7 +54,8 @@ def learn(
     known = outcomes(moments, config.kernel, config.horizon, most, model.polled)
     if known.cascades < FEWEST_CASCADES:
         return None
-    start = model.layer
+    # A second stage helped with no set of polls that was tried, and harmed one.
+    start, effort = model.layer, effort._replace(reshaped=not model.polled)
     assert isinstance(start, Correction)
     if not hawkes_features and model.polled:  # The start takes the fit out of the offsets again.
         start, freedom[list(FROM_THE_FIT)] = plain_start(start.surface, FIT_GROWTH, -1.0), 0.0

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from hawkes_core.internal import Floats
+from hawkes_core.internal import MEDIAN, Floats
 from pipeline.forecasting.learning.basis import Basis, dot, gram
-from pipeline.forecasting.learning.calibration import calibrated
-from pipeline.forecasting.learning.outcomes import Outcomes
+from pipeline.forecasting.learning.calibration import calibrated, quantiles_of
+from pipeline.forecasting.learning.caution import trust_in
+from pipeline.forecasting.learning.outcomes import DRAWS, Outcomes
+from pipeline.forecasting.learning.reshaping import Misses, fit_reshaping
 from pipeline.forecasting.models.correction import (
     ABOVE,
     BELOW,
@@ -23,8 +25,10 @@ from pipeline.forecasting.models.correction import (
     PACE,
     Correction,
     log_odds,
+    reshaping_inputs,
     spreads,
 )
+from pipeline.forecasting.models.surfaces import Surface
 from pipeline.stages.cascades.state import RUNNING_KIND
 
 _ROW = 0.25  # A row's weight, since a cascade's rows say much the same.
@@ -43,6 +47,8 @@ class Effort(NamedTuple):
     """In an adaptive fit, the data may overrule the expected sizes of the coefficients."""
     cautious: bool = True
     """In a cautious fit, a correction must prove itself on unseen cascades."""
+    reshaped: bool = True
+    """A reshaped fit gets a second stage, if that helps with unseen cascades."""
 
 
 class FittedCorrection(NamedTuple):
@@ -76,9 +82,12 @@ def fit_correction(
     unseen = fit.unseen_centres()
     if effort.cautious:
         unseen = fit.kept_if_it_wins(unseen)
-    knots = calibrated(start.knots, fit.scores(unseen), known, fit.weights / _ROW)
+    scores, reshaping = fit.scores(unseen), None
+    if effort.reshaped and (found := fit.reshaped(unseen, scores)):
+        reshaping, unseen, scores = found
+    knots = calibrated(start.knots, scores, known, fit.weights / _ROW)
     pace_slope = fit.fit_pace(start.pace_slope)
-    correction = Correction(basis.surface(fit.coefficients), knots, pace_slope)
+    correction = Correction(basis.surface(fit.coefficients), knots, pace_slope, reshaping)
     losses = (np.average(fit.losses(c), weights=fit.weights) for c in (unseen, fit.first_centres))
     return FittedCorrection(correction, *map(float, losses))
 
@@ -171,12 +180,25 @@ class _Regression:
         """Shrink the centre's correction, unless it clearly helps with unseen cascades."""
         change = unseen - self.first_centres
         gains = self.losses(self.first_centres) - self.losses(self.first_centres + 0.5 * change)
-        gains = np.bincount(self.known.cascade, self.weights * gains).astype(float)
-        evidence = max(gains.sum() / np.sqrt(((gains - gains.mean()) ** 2).sum() + 1e-12), 0.0)
-        evidence = min(evidence, np.sqrt(len(gains)))  # A few cascades can agree by chance.
-        trust = evidence**4 / (evidence**4 + _CAUTION**4)
+        trust = trust_in(self.weights * gains, self.known.cascade, _CAUTION)
         self.coefficients[CENTRE] *= trust
         return self.first_centres + trust * change
+
+    def reshaped(self, unseen: Floats, scores: Floats) -> tuple[Surface, Floats, Floats] | None:
+        """Fit the second stage. Return it, and the centres and each level's scores after it."""
+        known, below, above = self.known, self._below, self._above
+        weights, rows = self.weights * known.maturity, np.arange(len(known))
+        knots = quantiles_of(scores.ravel(), np.repeat(weights, scores.shape[1]))
+        errors = scores * np.where(scores < 0, below, above)
+        gaps = errors[rows, rows % DRAWS, None] - knots * np.where(knots < 0, below, above)
+        inputs = reshaping_inputs(known.moments["x"][: len(known)], unseen)
+        spread, importance = 0.5 * (below + above)[:, 0], expit(unseen - self._log_count)
+        misses = Misses(inputs, gaps, spread, weights, importance, known.cascade)
+        if (found := fit_reshaping(misses, self._folds)) is None:
+            return None
+        surface, shifts = found
+        errors = errors - shifts.T[:, :, None]
+        return surface, unseen + shifts[:, MEDIAN], errors / np.where(errors < 0, below, above)
 
     def fit_pace(self, slope: float) -> float:
         """Regress the share that came within a span on the Hawkes fit's odds; return the slope."""

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hawkes_core.internal import Floats, log_quantiles, vectorised
-from pipeline.forecasting.models.correction import MOST_LOG_REST, log_odds, paced
-from pipeline.forecasting.models.features import JUST_HEARD, LOG_AGE, LOG_COUNT, basic_features
+from pipeline.forecasting.models.correction import MOST_LOG_REST, log_odds, paced, reshaping_inputs
+from pipeline.forecasting.models.features import basic_features
 from pipeline.forecasting.models.surfaces import Surface, on_surface
 
 DEPTH = 5
 SPLITS = 2**DEPTH - 1
-SPREAD_INPUTS = 5
 
 
 class Trees(NamedTuple):
@@ -44,9 +43,7 @@ class Layer(NamedTuple):
         x, quantiles = basic_features(readings, times, rest), log_quantiles(rest, sd)
         correction = on_surface(self.surface, x)[:, 0] + _in_trees(self.trees, x)
         centre = np.minimum(x[:, self.base] + correction, MOST_LOG_REST)
-        size = np.logaddexp(centre, x[:, LOG_COUNT])
-        inputs = np.column_stack([centre, size, x[:, [LOG_COUNT, LOG_AGE, JUST_HEARD]]])
-        learned = centre[:, None] + on_surface(self.spread, np.ascontiguousarray(inputs))
+        learned = centre[:, None] + on_surface(self.spread, reshaping_inputs(x, centre))
         odds = self.pace_slope * log_odds(shares) + on_surface(self.pace, x)
         return (
             quantiles + self.trust * (np.sort(learned) - quantiles),

@@ -49,7 +49,9 @@ class Model(NamedTuple):
         """Return the version of the format in which the model is stored."""
         if self.others or self.polled or self.own:
             return 3
-        return 2 if isinstance(self.layer, Correction) else 1
+        if not isinstance(self.layer, Correction):
+            return 1
+        return 2 if self.layer.reshaping is None else 3
 
     @property
     def all_cascades(self) -> int:

@@ -11,9 +11,9 @@ from xxhash import xxh3_64_hexdigest
 
 from hawkes_core.internal import KERNELS, LEVELS, Priors, default_priors
 from pipeline.errors import UserError
-from pipeline.forecasting.models.correction import OUTPUTS, Correction
+from pipeline.forecasting.models.correction import OUTPUTS, RESHAPING_INPUTS, Correction
 from pipeline.forecasting.models.features import BASIC, FEATURES
-from pipeline.forecasting.models.first_format import SPLITS, SPREAD_INPUTS, Layer, Trees
+from pipeline.forecasting.models.first_format import SPLITS, Layer, Trees
 from pipeline.forecasting.models.model import UNTRAINED, Model
 from pipeline.forecasting.models.own_columns import COLUMNS, OwnFeature
 from pipeline.forecasting.models.surfaces import Surface
@@ -23,7 +23,7 @@ from pipeline.settings.engine_config import EngineConfig
 
 MODEL_VERSION = 3
 """Version 1 had another kind of layer. Version 2 is still written for a model of events alone,
-with no own features."""
+with no own features and no second stage."""
 _FORMAT = "hawkes-stream model"
 _MOST_BYTES = 64 * 2**20  # A hundred times a model's size.
 
@@ -152,7 +152,10 @@ def suited(model: Model, where: str, config: EngineConfig) -> Model:
 
 def plain(value: Any) -> Any:
     if hasattr(value, "_asdict"):
-        return {name: plain(part) for name, part in value._asdict().items()}
+        parts = value._asdict()
+        if parts.get("reshaping") is None:  # The checksums of older files do not cover it.
+            parts.pop("reshaping", None)
+        return {name: plain(part) for name, part in parts.items()}
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
@@ -182,7 +185,10 @@ def _correction(stored: Any, own: int = 0) -> Correction:
     slope = float(stored["pace_slope"])
     if (np.diff(knots) < 0).any() or not slope > 0:
         raise ValueError("a value is out of range")
-    return Correction(surface, knots, slope)
+    if "reshaping" not in stored:
+        return Correction(surface, knots, slope)
+    reshaping = _surface(stored["reshaping"], RESHAPING_INPUTS, len(LEVELS))
+    return Correction(surface, knots, slope, reshaping)
 
 
 def _layer(stored: Any) -> Layer:
@@ -194,7 +200,7 @@ def _layer(stored: Any) -> Layer:
         int(stored["base"]),
         _surface(stored["surface"], BASIC, 1),
         trees,
-        _surface(stored["spread"], SPREAD_INPUTS, len(LEVELS)),
+        _surface(stored["spread"], RESHAPING_INPUTS, len(LEVELS)),
         _surface(stored["pace"], BASIC, 1),
         float(stored["pace_slope"]),
         float(stored["trust"]),

@@ -46,8 +46,9 @@ def on_surface(surface: Surface, x: Floats) -> Floats:
             z[i] = (x[row, i] - surface.mean[i]) * surface.per_sd[i]
             z[i] = min(max(z[i], -_FURTHEST), _FURTHEST)
             place = z[i] * surface.stretch[i]
-            for b in range(bumps):
-                near[b] += (place - centres[i, b]) ** 2
+            if surface.stretch[i] != 0:  # Otherwise the place and every centre are at zero.
+                for b in range(bumps):
+                    near[b] += (place - centres[i, b]) ** 2
         for b in range(bumps):
             near[b] = vector_exp(-near[b])
         for k in range(len(slopes)):

@@ -10,6 +10,9 @@ from pipeline.forecasting.models.model import UNTRAINED, Model
 from pipeline.forecasting.models.model_file import decode_model, encode_model, untrained
 from pipeline.runtime.storage.learning import LearningTables, Promotion
 from pipeline.settings.engine_config import EngineConfig
+from pipeline.stages.cascades.state import FINAL_KIND
+
+_ENOUGH_CLOSED = 100  # Cascades. From about this many, a thorough lesson is the more accurate.
 
 
 def stored_model(tables: LearningTables, name: str, config: EngineConfig) -> Model:
@@ -38,8 +41,9 @@ def retrain(tables: LearningTables, config: EngineConfig, sample_size: int) -> s
     for entries in tables.take_first_sample():
         offer(tables, as_moments(entries, config, current), config, sample_size)
     status, moments = tables.status(), tidy(*tables.sample(_made_with(config)))
-    # Once the sample is large, lessons are rare enough to take their time.
-    thorough = len(moments) > 8 * sample_size
+    # Once the sample is large or has aged, lessons are rare enough to take their time.
+    aged = np.sum(moments["kind"] == FINAL_KIND) >= _ENOUGH_CLOSED
+    thorough = bool(aged or len(moments) > 8 * sample_size)
     lesson = learn(moments, config, current, thorough, stream=tables.stream)
     if lesson is None or not may_replace(lesson.model, current, sample_size):
         outcome = f"Kept {current.name}: too few cascades have been followed for long enough."

@@ -6,8 +6,8 @@ import pytest
 
 from pipeline.forecasting.learning.sample import tidy
 from pipeline.runtime.storage.learning import LearningTables, Promotion
-from pipeline.runtime.worker.training import offer
-from tests.forecasting.learning.streams import CONFIG, examples, moments, write_csv
+from pipeline.runtime.worker.training import offer, retrain, stored_model
+from tests.forecasting.learning.streams import CONFIG, examples, moments, trained, write_csv
 from tests.runtime.worker.test_worker import read_topic
 
 
@@ -81,6 +81,16 @@ def test_the_sample_in_redis_is_the_one_in_memory_however_often_it_is_offered(ta
     assert (
         tidy(*tables.sample("power-law 604800")).tobytes() == moments(cascades, size=100).tobytes()
     )
+
+
+@pytest.mark.parametrize(("closed", "as_train"), [(60, False), (120, True)])
+def test_a_sample_of_many_closed_cascades_teaches_what_train_would(tables, closed, as_train):
+    cascades = examples(3, 2000)[:closed]
+    offer(tables, moments(cascades), CONFIG, 5000)
+    retrain(tables, CONFIG, 5000)
+    learned = stored_model(tables, tables.status().current, CONFIG)
+    assert learned.cascades == closed
+    assert (learned.name == trained(cascades).name) == as_train
 
 
 def test_a_worker_learns_from_cascades_that_are_still_open(
