@@ -12,6 +12,7 @@ NAMES = (
     "reading",
     "throughput",
     "latency",
+    "alert_latency",
     "pauses",
     "memory",
     "scaling",

@@ -25,21 +25,21 @@ with gzip.open(sys.argv[1], "rt", newline="") as file:
 
 def run() -> Iterator[Row]:
     viral = real_log("viral.csv.gz")
-    _quietly(*HAWKES, "replay", viral, "--complete")
+    quietly(*HAWKES, "replay", viral, "--complete")
     yield paired(
         "`replay` of viral, whole process, against one pass of `csv`",
-        lambda: seconds(lambda: _quietly(*HAWKES, "replay", viral, "--complete"), 1),
-        lambda: seconds(lambda: _quietly(sys.executable, "-c", _CSV_PASS, viral), 1),
+        lambda: seconds(lambda: quietly(*HAWKES, "replay", viral, "--complete"), 1),
+        lambda: seconds(lambda: quietly(sys.executable, "-c", _CSV_PASS, viral), 1),
         "s",
     )
     with tempfile.TemporaryDirectory() as folder:
         simulated = Path(folder, "simulated.csv")
-        _quietly(*HAWKES, "simulate", "--posts=150000", "--duration=1d", "--output", simulated)
+        quietly(*HAWKES, "simulate", "--posts=150000", "--duration=1d", "--output", simulated)
         for path in (viral, simulated):
             yield from _through_kafka(path)
 
 
-def _quietly(*command: str | Path) -> None:
+def quietly(*command: str | Path) -> None:
     subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
 
 
@@ -49,7 +49,7 @@ def _through_kafka(path: Path) -> Iterator[Row]:
     peers: dict[str, list[str | Path]] = {
         "bare aiokafka": [sys.executable, "-m", "benchmarks.consumers", "bare"],
         "a Faust agent that only decodes": [sys.executable, "-m", "benchmarks.consumers", "faust"],
-        "Quix Streams counting by key": [_quix_python(), folder / "quix_count.py"],
+        "Quix Streams counting by key": [quix_python(), folder / "quix_count.py"],
     }
     pairs: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
     with services() as settings, read_log([str(path)]) as log:
@@ -74,6 +74,6 @@ def _through_kafka(path: Path) -> Iterator[Row]:
         yield summed_up(f"A worker on {path.name.partition('.')[0]}, against {title}", own, "/s")
 
 
-def _quix_python() -> Path:
+def quix_python() -> Path:
     """Its dependencies clash with ours, so `make bench` gives it an environment of its own."""
     return Path(sys.prefix, "quix/bin/python")

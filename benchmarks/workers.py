@@ -75,11 +75,16 @@ def send(settings: Settings, log: EventLog, complete: bool = False) -> int:
 
 @contextmanager
 def worker(
-    settings: Settings, log: Any = subprocess.DEVNULL, tree: Path | None = None
+    settings: Settings,
+    log: Any = subprocess.DEVNULL,
+    tree: Path | None = None,
+    variables: dict[str, str] | None = None,
 ) -> Iterator[subprocess.Popen[bytes]]:
     """Run this checkout's worker, or that of the source in the folder `tree`."""
     environment = os.environ | as_variables(settings) | ({"PYTHONPATH": str(tree)} if tree else {})
-    with child([*HAWKES, "worker"], env=environment, stderr=log, cwd=tree) as process:
+    with child(
+        [*HAWKES, "worker"], env=environment | (variables or {}), stderr=log, cwd=tree
+    ) as process:
         yield process
 
 

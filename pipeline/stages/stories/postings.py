@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hawkes_core.internal import brief
+from hawkes_core.internal import brief, int64
 
-Longs, Ints = NDArray[np.int64], NDArray[np.int32]
+Longs = NDArray[np.int64]
+Ints = NDArray[np.int32]
 
 # The columns of `terms`. A term has two lists of postings: with a count of one, and with more.
 KEY, _CHAIN, HOLDERS, USES, REPEATERS, SINGLE, REPEATED = range(7)
@@ -66,7 +67,7 @@ def _rehash(table: Postings) -> None:
     for at in range(1, table.head[POSTINGS_USED] + 1):
         if table.postings[at, COUNT]:
             own, buckets = table.postings[at], table.posting_buckets
-            bucket = _posting_bucket(table, np.int64(own[TERM]), np.int64(own[STORY]))
+            bucket = _posting_bucket(table, int64(own[TERM]), int64(own[STORY]))
             own[_CHAIN], buckets[bucket] = buckets[bucket], at
 
 
@@ -82,7 +83,7 @@ def _posting_bucket(table: Postings, term: int, story: int) -> int:
 
 @brief
 def _find_term(table: Postings, key: int) -> int:
-    term = np.int64(table.term_buckets[_term_bucket(table, key)])
+    term = int64(table.term_buckets[_term_bucket(table, key)])
     while term and table.terms[term, KEY] != key:
         term = table.terms[term, _CHAIN]
     return int(term)
@@ -94,7 +95,7 @@ def find(table: Postings, term: int, story: int) -> int:
     at, postings = table.posting_buckets[_posting_bucket(table, term, story)], table.postings
     while at and (postings[at, TERM] != term or postings[at, STORY] != story):
         at = postings[at, _CHAIN]
-    return int(np.int64(at))
+    return int(int64(at))
 
 
 @brief
@@ -122,7 +123,7 @@ def move_story(table: Postings, story: int, into: int) -> None:
     _count_posts(table, into, posts)
     while table.stories[story, FIRST]:
         own = table.postings[table.stories[story, FIRST]]
-        term, count, tagged = np.int64(own[TERM]), np.int64(own[COUNT]), np.int64(own[TAGGED])
+        term, count, tagged = int64(own[TERM]), int64(own[COUNT]), int64(own[TAGGED])
         _change(table, term, into, count, tagged)
         _change(table, term, story, -count, -tagged)
 
@@ -149,7 +150,7 @@ def _change(table: Postings, term: int, story: int, more: int, tagged: int) -> N
     """Change a story's count of a term. A posting, and then a term, lasts while it has any."""
     postings, own = table.postings, table.terms[term]
     at = find(table, term, story) or _new_posting(table, term, story)
-    before = np.int64(postings[at, COUNT])
+    before = int64(postings[at, COUNT])
     after = before + more
     postings[at, COUNT], postings[at, TAGGED] = after, postings[at, TAGGED] + tagged
     own[USES] += more
@@ -157,14 +158,14 @@ def _change(table: Postings, term: int, story: int, more: int, tagged: int) -> N
     own[REPEATERS] += int(after > 1) - int(before > 1)
     if min(before, 2) != min(after, 2):
         if before:
-            _unlink(postings, at, own, SINGLE + (before > 1), np.int64(_BEFORE))
+            _unlink(postings, at, own, SINGLE + int(before > 1), int64(_BEFORE))
         if after:
-            _link(postings, at, own, SINGLE + (after > 1), np.int64(_BEFORE))
+            _link(postings, at, own, SINGLE + int(after > 1), int64(_BEFORE))
     if not after:
         _free_posting(table, at, term, story)
     if not own[HOLDERS]:
         bucket = _term_bucket(table, own[KEY])
-        other = np.int64(table.term_buckets[bucket])
+        other = int64(table.term_buckets[bucket])
         if other == term:
             table.term_buckets[bucket] = own[_CHAIN]
         else:
@@ -183,14 +184,14 @@ def _new_posting(table: Postings, term: int, story: int) -> int:
     at = at or head[POSTINGS_USED]
     postings[at, TERM], postings[at, STORY] = term, story
     postings[at, _CHAIN], table.posting_buckets[bucket] = table.posting_buckets[bucket], at
-    _link(postings, at, table.stories[story], np.int64(FIRST), np.int64(_BEFORE_IN_STORY))
+    _link(postings, at, table.stories[story], int64(FIRST), int64(_BEFORE_IN_STORY))
     return int(at)
 
 
 @brief
 def _free_posting(table: Postings, at: int, term: int, story: int) -> None:
     postings, bucket = table.postings, _posting_bucket(table, term, story)
-    _unlink(postings, at, table.stories[story], np.int64(FIRST), np.int64(_BEFORE_IN_STORY))
+    _unlink(postings, at, table.stories[story], int64(FIRST), int64(_BEFORE_IN_STORY))
     other = table.posting_buckets[bucket]
     if other == at:
         table.posting_buckets[bucket] = postings[at, _CHAIN]
