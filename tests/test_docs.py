@@ -22,8 +22,10 @@ def test_the_commands_of_the_first_guide_run(hawkes, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page, request, tmp_path, monkeypatch):
+def test_the_examples_run(page, request, hawkes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for line in re.findall(r"^hawkes (simulate .*)", page.read_text("utf-8"), re.MULTILINE):
+        hawkes(*shlex.split(line))
     names = {}
     for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         if "example_book.csv" in code:

@@ -54,7 +54,7 @@ _LINK_TITLE = Field(Kind.TEXT, "The title on its link's card", 300)
 _TAGS = Field(Kind.TAGS, "Its hashtags, without `#`, whether or not they are in its text", 700)
 _LANGS = Field(Kind.LANGUAGES, "All of its languages, if it has several", 60)
 _QUOTED = Field(Kind.LINK, "The `url` of the post that it quotes", 300)
-_WITHHELD = Field(Kind.NAME, "The label for which it is [withheld](posts.md#withheld-posts)", 40)
+_WITHHELD = Field(Kind.NAME, "The label for which it is [withheld](messages.md#withheld-posts)", 40)
 
 
 class Event(msgspec.Struct, gc=False, omit_defaults=True):

@@ -103,8 +103,9 @@ class Prediction(msgspec.Struct, gc=False, omit_defaults=True):
     post: Annotated[
         Post | None,
         _means(
-            "The [words, author, address and language](posts.md) that are known. It is absent if "
-            "none is, and from running records after the first, unless the post is withheld"
+            "The [words, author, address and language](messages.md#words-authors-and-links) that "
+            "are known. It is absent if none is, and from running records after the first, unless "
+            "the post is withheld"
         ),
     ] = None
     one_account: Annotated[
