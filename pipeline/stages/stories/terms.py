@@ -15,6 +15,7 @@ from xxhash import xxh3_64_intdigest
 from pipeline.rules.words import UNSPACED, folded, spaced
 from pipeline.schema.posts import Post, items_of
 from pipeline.schema.shared_links import plain_link, shared_links
+from pipeline.stages.stories.word_lists import common_words
 
 WORD, TAG, LINK, PIECE = range(4)
 """A `PIECE` is two or three characters of a script without spaces."""
@@ -133,12 +134,7 @@ def _stem(word: str) -> str:
 @functools.cache
 def _levels() -> dict[str, int]:
     """Return the level of each common stem, in the language in which it is most common."""
-    import wordfreq  # It takes a second to read, which a stream without words is spared.
-
     found: dict[str, int] = {}
-    for path in wordfreq.available_languages("small").values():
-        for hundredths, words in enumerate(wordfreq.read_cBpack(path)[: 10 * _RARE]):
-            level = round(hundredths / 10)
-            for stem in map(_stem, words):
-                found[stem] = min(level, found.get(stem, level))
+    for hundredths, words in sorted(common_words(10 * _RARE), key=lambda pair: -pair[0]):
+        found |= dict.fromkeys(map(_stem, words), round(hundredths / 10))
     return found
