@@ -4,10 +4,11 @@ Neither side has Kafka or Redis. The history is a file, and commits each topic's
 """
 
 import csv
+import gc
 import gzip
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
@@ -28,6 +29,7 @@ from pipeline.runtime.worker.processor import Outcome
 from pipeline.runtime.worker.sequencing import Sender, read_message
 from pipeline.runtime.worker.warm_up import warm_up
 from pipeline.schema.between_stages import Origin
+from pipeline.schema.events import Events
 from pipeline.schema.records import Overperformance
 from pipeline.schema.scanning import decode_spans
 from pipeline.schema.strings import Spans
@@ -39,9 +41,11 @@ _encode = msgspec.json.encode
 
 
 def run() -> Iterator[Row]:
+    gc.set_threshold(100_000)  # As the `hawkes` command does.
     settings = Settings(partitions=1)
     bluesky = (value for step in steps(settings) for own in step.values() for _, value in own)
-    yield from _rows("a Bluesky-like stream", list(islice(bluesky, _EVENTS)))
+    yield from _rows("a Bluesky-like stream", messages := list(islice(bluesky, _EVENTS)))
+    yield from _rows("the same with `--stories off`", messages, stories=False)
     yield from _rows("viral", _viral())
 
 
@@ -54,9 +58,9 @@ def _viral() -> list[bytes]:
     ]
 
 
-def _rows(name: str, messages: Sequence[bytes]) -> Iterator[Row]:
+def _rows(name: str, messages: Sequence[bytes], stories: bool = True) -> Iterator[Row]:
     """Only the second half of the stream is timed, as the first fills the stores."""
-    spent = Counter[str]()
+    spent = defaultdict[str, float](float)
 
     @contextmanager
     def timing(part: str) -> Iterator[None]:
@@ -65,7 +69,7 @@ def _rows(name: str, messages: Sequence[bytes]) -> Iterator[Row]:
         spent[part] += time.thread_time() - started
 
     with tempfile.TemporaryDirectory() as folder:
-        settings = with_starter_rule(Settings(partitions=1, data=folder))
+        settings = with_starter_rule(Settings(partitions=1, data=folder, stories=stories))
         batches, half = _published(settings, messages), len(messages) // _BATCH // 2
         with closing(DashboardState(settings)) as state:
             for number in range(-(-len(messages) // _BATCH)):
@@ -81,8 +85,9 @@ def _rows(name: str, messages: Sequence[bytes]) -> Iterator[Row]:
     events, worker = len(messages) - half * _BATCH, spent.pop("worker")
     what = f"History: CPU time an event of {name}, against a worker's"
     yield compared(what, sum(spent.values()) / events, worker / events, "s")
-    for topic, own in spent.most_common():
-        yield compared(f"Of that, `{topic}`", own / events, worker / events, "s")
+    for topic, own in sorted(spent.items(), key=itemgetter(1), reverse=True):
+        if own > worker / 100:
+            yield compared(f"Of that, `{topic}`", own / events, worker / events, "s")
 
 
 def _published(settings: Settings, messages: Sequence[bytes]) -> Iterator[dict[str, list[bytes]]]:
@@ -93,6 +98,7 @@ def _published(settings: Settings, messages: Sequence[bytes]) -> Iterator[dict[s
     for start in range(0, len(messages), _BATCH):
         end = start + len(batch := Spans.of(messages[start : start + _BATCH]))
         (events,) = decode_spans(batch, np.arange(start, end))
+        assert isinstance(events, Events)
         output, outcome = engine.process(events), Outcome(end, bookmark)
         sender = Sender(outcome, 0, 1)
         sender.add_activity(output.activity)

@@ -76,7 +76,9 @@ class DashboardState:
         cascades = self.cascades
         self.journal = journal = Journal(database)
         readers = {
-            PREDICTIONS: Reader(cascades.add, cascades.clear),
+            PREDICTIONS: Reader(
+                lambda new: journal.add_predictions(cascades.add(new)), cascades.clear
+            ),
             ALERTS: Reader(self.alerts.add, self.alerts.clear),
             STORIES: Reader(self.stories.add, self.stories.clear, optional=True),
             DEAD_LETTERS: Reader(self.dead_letters.add, self.dead_letters.clear, timed=True),
@@ -85,7 +87,7 @@ class DashboardState:
                 cascades.add_overperformance, cascades.clear_overperformance, optional=True
             ),
         }
-        readers[PREDICTIONS] = _both(readers[PREDICTIONS], journal.add_predictions, journal.clear)
+        readers[PREDICTIONS] = _both(readers[PREDICTIONS], lambda _: None, journal.clear)
         readers[OVERPERFORMANCE] = _both(readers[OVERPERFORMANCE], journal.add_overperformance)
         groups, accounts = self.groups, self.accounts
         own = (groups.add_shares, groups.clear_shares)

@@ -8,6 +8,7 @@ import pytest
 
 from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
+from pipeline.dashboard.store.decoding import forecasts_in
 from pipeline.dashboard.store.journal import Journal
 from pipeline.infra.redis.connection import connect
 from pipeline.infra.redis.deletions import Deletions
@@ -113,7 +114,8 @@ def test_the_journal_gives_back_what_it_keeps_whatever_the_batches(monkeypatch):
     journal = Journal(database, capacity=100)
     for _ in range(40):
         new = [len(times) + rng.uniform(0, 30) for _ in range(rng.choice([1, 1, 3, 25]))]
-        journal.add_predictions(encoded(record("a", time=at, post=Post("secret")) for at in new))
+        values = encoded(record("a", time=at, post=Post("secret")) for at in new)
+        journal.add_predictions(forecasts_in(values))
         times += new
         journal = Journal(database, capacity=100) if rng.random() < 0.2 else journal
         extent, moment, found = journal.extent, rng.uniform(0, len(times) + 30), []

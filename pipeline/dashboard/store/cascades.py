@@ -12,7 +12,7 @@ from hawkes_core.internal import Floats
 from pipeline.dashboard.store import past_forecasts
 from pipeline.dashboard.store.accuracy import AccuracyStore
 from pipeline.dashboard.store.database import HistoryDatabase
-from pipeline.dashboard.store.decoding import checked, decoded, is_sound
+from pipeline.dashboard.store.decoding import Forecast, checked, decoded, forecasts_in
 from pipeline.dashboard.store.events import Count, EventStore
 from pipeline.dashboard.store.table import CLOSED, FREE, NUMBERS, OPEN, CascadeTable
 from pipeline.dashboard.store.topics import Slots, kind_of, name_of
@@ -111,21 +111,27 @@ class CascadeStore:
     def __len__(self) -> int:
         return len(self._table)
 
-    def add(self, values: Sequence[bytes]) -> None:
-        """Store messages of the predictions topic. A checkpoint may come after newer records."""
-        pairs = [pair for pair in decoded(_PREDICTION, values) if is_sound(pair[0])]
-        self.skipped += len(values) - len(pairs)
-        table, ids = self._table, list(dict.fromkeys(record.cascade_id for record, _ in pairs))
+    def add(self, values: Sequence[bytes]) -> list[Forecast]:
+        """Store messages of the predictions topic, and return the sound ones.
+
+        A checkpoint may come after newer records.
+        """
+        forecasts = forecasts_in(values)
+        self.skipped += len(values) - len(forecasts)
+        table, ids = (
+            self._table,
+            list(dict.fromkeys(record.cascade_id for record, _, _ in forecasts)),
+        )
         with self._database.writing():
-            self.accuracy.learn_names({record.model for record, _ in pairs})
+            self.accuracy.learn_names({record.model for record, _, _ in forecasts})
             slots = table.slots(ids)
             blobs = table.blobs(list(slots.values()))
             slots |= table.open([name for name in ids if name not in slots])
             state = table["state"]
             # Their counts may have come first.
             unsettled = {name for name, slot in slots.items() if state[slot] != OPEN}
-            unsettled.update(one.cascade_id for one, _ in pairs if one.polled_at is not None)
-            posts = self._apply(pairs, slots, blobs)
+            unsettled.update(one.cascade_id for one, _, _ in forecasts if one.polled_at is not None)
+            posts = self._apply(forecasts, slots, blobs)
             gone = self._database.screen(posts)
             shown = {n: label_only(post) if n in gone else post for n, (post, _) in posts.items()}
             table.describe({slots[name]: checked(post) for name, post in shown.items() if post})
@@ -135,6 +141,7 @@ class CascadeStore:
             if len(table) > self._capacity:
                 self._make_room()
             self._database.save_value("board", [self.records, self.skipped, self.forgotten])
+        return forecasts
 
     def add_counted(self, messages: Sequence[bytes]) -> None:
         """Store messages of the topic of counted events."""
@@ -172,25 +179,22 @@ class CascadeStore:
 
     def _apply(
         self,
-        pairs: list[tuple[Prediction, bytes]],
+        forecasts: list[Forecast],
         slots: dict[str, int],
         blobs: dict[int, list[bytes]],
     ) -> dict[str, tuple[Post, float]]:
         """Update the columns and `blobs` with the records, and return their dated posts."""
-        packed = past_forecasts.as_points([record for record, _ in pairs]).tobytes()
+        packed = past_forecasts.as_points([record for record, _, _ in forecasts]).tobytes()
         size = past_forecasts.POINT.itemsize
         # A memoryview reads and writes one number several times faster than its array.
         cells: list[Any] = [self._table[name].data for name in (*NUMBERS[:9], "seen")]
         state, time, age, observed, final_size, n_star, pace, soon, heard, seen = cells
         posts = {}
-        for row, (record, value) in enumerate(pairs):
+        for row, (record, value, post) in enumerate(forecasts):
             slot = slots[record.cascade_id]
             self.records += 1
-            if record.post is not None:  # It is kept in one place, for a deletion to find.
-                if self._keep_text:
-                    posts[record.cascade_id] = record.post, record.time - record.age
-                record.post = None
-                value = msgspec.json.encode(record)
+            if post is not None and self._keep_text:
+                posts[record.cascade_id] = post, record.time - record.age
             if state[slot] == FREE or (state[slot] == CLOSED and record.time > time[slot]):
                 state[slot], blobs[slot] = float(OPEN), [value, b""]
                 time[slot], observed[slot], pace[slot] = record.time - record.age, 0.0, 0.0

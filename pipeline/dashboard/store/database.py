@@ -17,7 +17,7 @@ from pipeline.schema.posts import Post
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-VERSION = 11
+VERSION = 12
 _FIRST_SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value BLOB);
 CREATE TABLE cascades (slot INTEGER PRIMARY KEY, id TEXT UNIQUE, latest BLOB, trail BLOB);
@@ -86,22 +86,24 @@ _STORIES = """
 CREATE TABLE story_records (
   story_id TEXT, kind TEXT, time REAL, began REAL, last_event REAL, posts INTEGER, authors INTEGER,
   observed INTEGER, final_size REAL, final_size_low REAL, final_size_high REAL, label_from TEXT,
-  merged_into TEXT, platform TEXT, revision INTEGER, until REAL, stored REAL
+  merged_into TEXT, platform TEXT, revision INTEGER, stored REAL, previous INTEGER,
+  number INTEGER PRIMARY KEY, until REAL
 );
-CREATE INDEX records_of_story ON story_records (story_id, until);
+CREATE INDEX latest_of_story ON story_records (story_id) WHERE until = 1e+300;
 CREATE INDEX story_records_by_end ON story_records (until);
 CREATE TABLE story_members (
-  cascade_id TEXT, story_id TEXT, time REAL, until REAL, PRIMARY KEY (cascade_id, story_id)
+  post INTEGER, story_id TEXT, time REAL, until REAL, PRIMARY KEY (post, story_id)
 ) WITHOUT ROWID;
 CREATE INDEX members_of_story ON story_members (story_id);
 CREATE TABLE story_posts (
-  cascade_id TEXT PRIMARY KEY, posted REAL, text TEXT, author TEXT, searched TEXT
+  post INTEGER PRIMARY KEY, cascade_id TEXT UNIQUE, posted REAL, text TEXT, author TEXT,
+  searched TEXT
 );
-CREATE TABLE story_owners (
-  account INTEGER, cascade_id TEXT, posted REAL, PRIMARY KEY (cascade_id, account)
-) WITHOUT ROWID;
-CREATE INDEX story_posts_of_owner ON story_owners (account);
 """
+# Versions 8 to 11 had stories in another form.
+_WITHOUT_STORIES = "".join(
+    f"DROP TABLE IF EXISTS story_{name};" for name in ("records", "members", "posts", "owners")
+)
 # The last cell of `numbers` held a language. It now holds the count, which starts as the record's.
 _EVENTS = """
 UPDATE numbers SET cells = CAST(substr(cells, 1, 96) || substr(cells, 33, 8) AS BLOB);
@@ -137,10 +139,11 @@ _STEPS = (
     _TOPICS,
     _JOURNAL,
     _GROUPS,
-    _STORIES,
+    "",
     _EVENTS,
     "",
     _BLOCKS,
+    _WITHOUT_STORIES + _STORIES,
 )
 _AT_ONCE = 5000  # Values to a statement.
 _OLDEST_SQLITE = (3, 34)  # The first to index trigrams.
@@ -188,6 +191,8 @@ class HistoryDatabase:
 
     def deleted(self, ids: Sequence[str]) -> set[str]:
         """Return those of the cascade ids whose posts were deleted."""
+        if not self.has_any("deleted"):
+            return set()
         return {name for (name,) in self.select_in("SELECT id FROM deleted WHERE id IN", ids)}
 
     def has_any(self, table: str) -> bool:

@@ -10,7 +10,10 @@ from pipeline.schema.posts import Post, as_post
 from pipeline.schema.records import SCHEMA, Prediction
 
 T = TypeVar("T")
+Forecast = tuple[Prediction, bytes, Post | None]
+"""A record and its JSON, and apart from both its post, which is kept where a deletion finds it."""
 
+_PREDICTION = msgspec.json.Decoder(Prediction)
 _LONGEST_RECORD = 32 * 1024  # Bytes. Records are kept whole, so this bounds memory.
 
 
@@ -24,6 +27,16 @@ def decoded(
                 yield decoder.decode(value), value
             except (msgspec.DecodeError, ValueError, RecursionError):
                 continue
+
+
+def forecasts_in(values: Iterable[bytes]) -> list[Forecast]:
+    """Decode the sound ones among messages of the predictions topic."""
+    found: list[Forecast] = []
+    for record, value in decoded(_PREDICTION, values):
+        if is_sound(record):
+            post, record.post = record.post, None
+            found.append((record, value if post is None else msgspec.json.encode(record), post))
+    return found
 
 
 def is_sound(record: Prediction) -> bool:

@@ -40,7 +40,7 @@ class EventChunks:
             rows[name] = counted.events[name][order]
         starts = np.flatnonzero(np.diff(cascades, prepend=-1))
         cuts, first = np.append(starts, len(rows)), self._next_number()
-        blobs = [_cut(rows.tobytes(), cuts * _ROW.itemsize), *[[b""] * len(starts)] * 2]
+        blobs = [_cut(rows.tobytes(), cuts * _ROW.itemsize), *[[bytearray()] * len(starts)] * 2]
         if len(counted.keys):
             named = self._may_be_named(counted, ids)[order]
             names, keys = counted.authors[order].only(named).packed(), np.zeros(len(rows), _KEYS)
@@ -109,7 +109,7 @@ class EventChunks:
         """Mark the events whose post is not deleted, and whose author is not removed."""
         database, events = self._database, counted.events
         named = ~database.are_removed(counted.keys, events["time"])
-        if database.has_any("deleted") and (deleted := database.deleted(ids)):
+        if deleted := database.deleted(ids):
             named &= np.array([name not in deleted for name in ids])[events["cascade"]]
         return np.asarray(named & counted.authors.known & self._keep_text)
 
@@ -129,8 +129,9 @@ class EventChunks:
         return np.setdiff1d(_accounts(before, gone)[0], _accounts(keys, gone)[0])
 
 
-def _cut(data: bytes, places: np.ndarray) -> list[bytes]:
-    return [data[start:end] for start, end in pairwise(places.tolist())]
+def _cut(data: bytes, places: np.ndarray) -> list[bytearray]:
+    own = bytearray(data)  # The sqlite3 module binds these faster than bytes.
+    return [own[start:end] for start, end in pairwise(places.tolist())]
 
 
 def _accounts(keys: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

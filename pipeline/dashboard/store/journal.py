@@ -13,13 +13,12 @@ import msgspec
 import zstandard
 
 from pipeline.dashboard.store.database import HistoryDatabase
-from pipeline.dashboard.store.decoding import decoded, is_sound
+from pipeline.dashboard.store.decoding import Forecast, decoded
 from pipeline.schema.posts import Post, label_only
-from pipeline.schema.records import Overperformance, Prediction
+from pipeline.schema.records import Overperformance
 
 MOST_ENTRIES = 5_000_000
 _BLOCK = 5000  # Entries. Smaller blocks are joined, as they compress badly.
-_PREDICTION = msgspec.json.Decoder(Prediction)
 _OVERPERFORMANCE = msgspec.json.Decoder(Overperformance)
 
 
@@ -61,18 +60,15 @@ class Journal:
         self.extent = database.load_value("journal", Extent, Extent(has_lost=upgraded))
         self._loose_from = self.extent.end
 
-    def add_predictions(self, values: Sequence[bytes]) -> None:
-        entries, last = [], self.extent.last
-        for record, value in decoded(_PREDICTION, values):
-            if is_sound(record):
-                known = 0
-                if record.post is not None:
-                    known, record.post = _known_fields(record.post), None
-                    value = msgspec.json.encode(record)
-                entries.append(Entry(record.time, record.cascade_id, value, known))
-                last = max(last, record.time) if record.kind == "running" else last
-        self.extent = self.extent._replace(last=last)
-        self._add(entries)
+    def add_predictions(self, forecasts: Sequence[Forecast]) -> None:
+        times = (one.time for one, _, _ in forecasts if one.kind == "running")
+        self.extent = self.extent._replace(last=max([self.extent.last, *times]))
+        self._add(
+            [
+                Entry(record.time, record.cascade_id, value, _known_fields(post) if post else 0)
+                for record, value, post in forecasts
+            ]
+        )
 
     def add_overperformance(self, values: Sequence[bytes]) -> None:
         messages = decoded(_OVERPERFORMANCE, values, 2**24)
@@ -111,7 +107,9 @@ class Journal:
             part = entries[start : start + _BLOCK]
             number, end = self.extent.end, self.extent.end + len(part)
             first = min(self.extent.first, min(entry.time for entry in part))
-            if end - self._loose_from >= _BLOCK:
+            if len(part) >= _BLOCK // 5 and self._loose_from == number:
+                self._loose_from = end  # It compresses well enough by itself.
+            elif end - self._loose_from >= _BLOCK:
                 loose = [one for own, _ in self._blocks(self._loose_from, math.inf) for one in own]
                 self._database.run("DELETE FROM journal WHERE ending > ?", (self._loose_from,))
                 part, number, self._loose_from = loose + part, number - len(loose), end
