@@ -15,8 +15,8 @@ PAGES = [page for page in sorted(DOCS.rglob("*.md")) if "```python" in page.read
 
 def test_the_commands_of_the_first_guide_run(hawkes, tmp_path):
     blocks = re.findall(r"```sh\n(.*?)```", (DOCS / "guides/your-data.md").read_text(), re.DOTALL)
-    for line in "".join(blocks).splitlines():
-        hawkes(*shlex.split(line)[1:])
+    printed = [hawkes(*shlex.split(line)[1:]).stdout for line in "".join(blocks).splitlines()]
+    assert "these two baselines gave no forecast" in "".join(printed)  # Its log is too short.
     assert "p_pass.1000" in (tmp_path / "forecasts.csv").read_text()
     assert (tmp_path / "forecasts.parquet").exists()
 

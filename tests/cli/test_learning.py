@@ -50,7 +50,10 @@ def test_evaluate_in_order_scores_the_records_of_a_replay_that_learns(hawkes, tm
     assert first["mean_log_error"] > 0.8 * first["untrained_log_error"]  # No second wave yet.
     assert last["mean_log_error"] < 0.6 * last["untrained_log_error"]
     assert sum(period["forecasts"] for period in report["by_hour"]) == len(misses)
-    assert "How often p_pass came true" in hawkes("evaluate", *flags, "--in-order").stdout
+    text = hawkes("evaluate", *flags, "--in-order").stdout
+    assert "How often p_pass came true" in text
+    assert methods(report, 600)["median size"]["failures"] < len(misses)
+    assert "these two baselines gave no forecast" not in text
 
 
 @pytest.mark.parametrize(

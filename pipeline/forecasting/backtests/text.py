@@ -14,25 +14,37 @@ from pipeline.schema.durations import name_duration
 
 _LEGEND = (
     "Log is the mean of |log(forecast / size)|: 0.1 is about 10% off, and 0.7 a factor of two.\n"
-    "Median and Mean are of |forecast − size| / size. A failure counts in the median alone.\n"
-    "Covered and Width are the 80% interval's."
+    "Median and Mean summarise |forecast − size| / size. A method that gave no forecast Failed,\n"
+    "which counts as an infinite error in the Median, and is left out of Log and Mean.\n"
+    "Covered is how often the 80% interval held, and Width is its median width over the size."
+)
+_NO_MEDIAN_YET = (
+    "The median size and multiplier are those of other cascades that had closed by then. None\n"
+    "had, so these two baselines gave no forecast. Leave out --in-order to compare with them."
 )
 _WORTH_LEGEND = (
     "With and Without are the Log errors in a cascade's first hour. Gain is their difference, and\n"
     "From and To are its 95% interval. Two features that say the same each gain little."
 )
 _ALERTS_LEGEND = (
-    "An alert is too late if the size was reached before it could go out. Came true is of the\n"
-    "others. Warning is the median time from a true alert to the size being reached."
+    "An alert is Too late if the size was reached before it could go out. Came true is the share\n"
+    "of the other alerts that were right, and Recall the share of large posts that were caught.\n"
+    "Warning is the median time from a true alert to the size being reached."
 )
 
 
 def as_text(report: BacktestReport) -> str:
     title = f"{counted(report.cascades, 'cascade')} with a known final size, by {report.how}."
-    parts = (*map(_checkpoint, report.checkpoints), _LEGEND, _by_hour(report.by_hour))
+    notes = _LEGEND, _NO_MEDIAN_YET if _lacks_medians(report.checkpoints) else ""
+    parts = (*map(_checkpoint, report.checkpoints), *notes, _by_hour(report.by_hour))
     rest = (_reliability(report.reliability), *map(_rule, report.alerts))
     legend = _ALERTS_LEGEND if report.alerts else ""
     return "\n\n".join(filter(None, [title, *parts, *rest, legend, _worth(report.features)]))
+
+
+def _lacks_medians(checkpoints: Sequence[Checkpoint]) -> bool:
+    scores = [(s, c) for c in checkpoints for s in c.methods if s.method == "median size"]
+    return bool(scores) and all(s.failures == c.cascades for s, c in scores)
 
 
 def _worth(features: Sequence[Worth]) -> str:
