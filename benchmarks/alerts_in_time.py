@@ -48,7 +48,7 @@ def score(name: str, events: Events) -> None:
 
 
 if __name__ == "__main__":
-    print("| Set and rule | Alerts | Over N a period | Late | Events after, over the ideal |")
+    print("| Set and rule | Alerts | Over those asked for | Late | Share of the possible events |")
     print("|---" * 5 + "|")
     for chosen in _A_DAY:
         if sys.argv[1:] == ["whole"]:

@@ -44,9 +44,9 @@ class Group(msgspec.Struct, gc=False, omit_defaults=True):
     """A message of the groups topic. It replaces all earlier ones with its `group_id`."""
 
     schema: Annotated[int, Meta(description=f"The version of these fields, which is {SCHEMA}")]
-    id: Annotated[str, Meta(description="A repeat has the same id and content")]
-    group_id: Annotated[str, Meta(description="It stays the same as the group grows")]
-    revision: Annotated[int, Meta(description="It rises with each message about the group")]
+    id: Annotated[str, Meta(description="A message that is sent again has the same id")]
+    group_id: Annotated[str, Meta(description="The group's id, which stays as the group grows")]
+    revision: Annotated[int, Meta(description="A number that rises with each of its messages")]
     status: Annotated[
         Literal["active", "merged", "ended"],
         Meta(description="`active`, `merged` or `ended`. The last two come with empty lists"),

@@ -53,7 +53,7 @@ class Prediction(msgspec.Struct, gc=False, omit_defaults=True):
     """A message of the predictions topic."""
 
     schema: Annotated[int, _means(f"The version of these fields, which is {SCHEMA}")]
-    id: Annotated[str, _means("A repeat has the same id and content")]
+    id: Annotated[str, _means("A message that is sent again has the same id and content")]
     kind: Annotated[
         Literal["running", "checkpoint", "final"], _means("`running`, `checkpoint` or `final`")
     ]

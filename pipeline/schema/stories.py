@@ -15,7 +15,7 @@ def _means(text: str) -> Meta:
 class StoryNumbers(msgspec.Struct, gc=False):
     """A story's size and forecast at one moment."""
 
-    story_id: Annotated[str, _means("It stays the same for as long as the story lives")]
+    story_id: Annotated[str, _means("The story's id, which stays for as long as it lives")]
     posts: Annotated[int, _means("How many posts it has had")]
     observed: Annotated[int, _means("The sum of its posts' `observed`")]
     final_size: Annotated[
@@ -38,12 +38,12 @@ class Story(StoryNumbers, gc=False, kw_only=True, omit_defaults=True):
     """A message of the stories topic."""
 
     schema: Annotated[int, _means("The version of these fields, which is 1")]
-    id: Annotated[str, _means("A repeat has the same id and content")]
+    id: Annotated[str, _means("A message that is sent again has the same id and content")]
     kind: Annotated[
         Literal["story", "merged", "retired"],
         _means("`story` while it lives. Its last message is `merged` or `retired`"),
     ]
-    revision: Annotated[int, _means("It rises with each message of the story")]
+    revision: Annotated[int, _means("A number that rises with each message of the story")]
     time: Annotated[float, _means("The moment that the message describes, in epoch seconds")]
     began: Annotated[float, _means("The time of its first post")]
     last_event: Annotated[float, _means("The time of its latest event")]
@@ -51,7 +51,7 @@ class Story(StoryNumbers, gc=False, kw_only=True, omit_defaults=True):
         str, _means("The start of its leading post's text. It is empty if no post has words left")
     ]
     label_from: Annotated[str | None, _means("The id of that post")]
-    authors: Annotated[int, _means("How many named accounts made them, at least")]
+    authors: Annotated[int, _means("A lower bound on the number of its posts' authors")]
     cascade_ids: Annotated[
         list[str], _means(f"Its {MOST_LISTED} largest open posts, largest first")
     ]
