@@ -196,8 +196,8 @@ class AccountStore:
                 self._database.run(statement, (_packed(page.select(np.flatnonzero(~gone))), number))
                 names, numbers = _folded(page.authors), np.full(len(page), number)
                 lost, kept = (_keys(page.rows[part], numbers[part])[0] for part in (gone, ~gone))
-                keys_gone.append((np.setdiff1d(lost, kept), number))
-                names_gone.append((np.setdiff1d(names[gone], names[~gone]), number))
+                keys_gone.append((_without(lost, kept), number))
+                names_gone.append((_without(names[gone], names[~gone]), number))
         for index, parts in ((self._keys, keys_gone), (self._names, names_gone)):
             if parts:
                 columns, pages = zip(*parts, strict=True)
@@ -207,6 +207,10 @@ class AccountStore:
 def _is_sound(page: Activity) -> bool:
     columns = page.cascade_ids, page.authors, page.posts
     return all(len(one) == len(page) and one.fills_buffer for one in columns)
+
+
+def _without(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.array(list({*keys.tolist()}.difference(others.tolist())), keys.dtype)
 
 
 def _packed(page: Activity) -> bytes:

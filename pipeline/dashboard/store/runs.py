@@ -36,10 +36,12 @@ class RunIndex:
         self._highest = b"\xff" if key.startswith("S") else 2**63 - 1
 
     def add(self, keys: np.ndarray, numbers: np.ndarray) -> None:
+        if not len(keys):
+            return
         pairs = np.empty(len(keys), self._pair)
         pairs["key"], pairs["number"] = keys, numbers
         self._write(pairs.take(np.argsort(keys)))
-        small = [run for run in self._runs() if run.size < _LARGEST_MERGED]
+        small = self._runs(smaller_than=_LARGEST_MERGED)
         for level in range(5):
             alike = [run for run in small if run.size.bit_length() // 4 == level]
             if len(alike) >= _MERGED_AT_ONCE:
@@ -68,11 +70,16 @@ class RunIndex:
         """Erase these pairs."""
         gone = set(zip(keys.tolist(), numbers.tolist(), strict=True))
         for run in self._runs():
-            own = keys[(run.least <= numbers) & (numbers <= run.greatest)]
+            own = np.unique(keys[(run.least <= numbers) & (numbers <= run.greatest)])
             fences = np.frombuffer(run.fences, self._key).copy()
             for page in self._pages(run, own):
                 pairs = self._read([page])
-                pairs = pairs[np.array([one not in gone for one in pairs.tolist()], bool)]
+                nearest = own[own.searchsorted(pairs["key"]).clip(max=len(own) - 1)]
+                alike = np.flatnonzero(nearest == pairs["key"])
+                rows = zip(alike.tolist(), pairs.take(alike).tolist(), strict=True)
+                if not (going := [row for row, pair in rows if pair in gone]):
+                    continue
+                pairs = pairs.take(np.delete(np.arange(len(pairs)), going))
                 statement = "UPDATE run_pages SET pairs = ? WHERE page = ?"
                 self._database.run(statement, (pairs.tobytes(), page))
                 fences[page - run.page] = pairs["key"][0] if len(pairs) else self._highest
@@ -91,9 +98,9 @@ class RunIndex:
     def clear(self) -> None:
         self._delete(self._runs())
 
-    def _runs(self) -> list[_Run]:
-        query = f"SELECT {', '.join(_Run._fields)} FROM runs WHERE name = ?"
-        return list(map(_Run._make, self._database.run(query, (self._name,))))
+    def _runs(self, smaller_than: int = 2**62) -> list[_Run]:
+        query = f"SELECT {', '.join(_Run._fields)} FROM runs WHERE name = ? AND size < ?"
+        return list(map(_Run._make, self._database.run(query, (self._name, smaller_than))))
 
     def _fences(self, run: _Run) -> tuple[np.ndarray, np.ndarray]:
         """Return the pages of a run that are not empty, and their first keys."""
