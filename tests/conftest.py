@@ -12,7 +12,6 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from aiokafka.admin import AIOKafkaAdminClient
 
 from pipeline.errors import UserError
 from pipeline.forecasting.models.model_file import encode_model, load_model
@@ -21,7 +20,14 @@ from pipeline.infra.local_servers.children import child
 from pipeline.infra.local_servers.programs import Kafka
 from pipeline.infra.redis.connection import connect
 from pipeline.settings.declared import Settings
-from tests.infra.local_servers.launch import broker, kafka_program, programs, redis_server
+from tests.infra.local_servers.launch import (
+    broker,
+    delete_topics,
+    kafka_program,
+    programs,
+    redis_server,
+    stop_spare_brokers,
+)
 
 
 def pytest_configure(config):
@@ -147,7 +153,7 @@ def services(environment, request):
     with ExitStack() as stack:
         if isinstance(programs().broker, Kafka) or os.environ.get("HAWKES_TEST_KAFKA"):
             kafka = request.getfixturevalue("shared_kafka")
-            stack.callback(lambda: asyncio.run(_delete_topics(kafka, prefix)))
+            stack.callback(lambda: asyncio.run(delete_topics(kafka, prefix)))
         else:  # Tansu slows with all that it has stored.
             kafka = stack.enter_context(broker()).address
         redis = stack.enter_context(redis_server()).address
@@ -161,15 +167,8 @@ def apache_kafka():
     return kafka_program()
 
 
-async def _delete_topics(kafka, prefix):
-    admin = AIOKafkaAdminClient(bootstrap_servers=kafka.split(","))
-    try:
-        await admin.start()
-        if ours := [name for name in await admin.list_topics() if name.startswith(prefix)]:
-            reply = await admin.delete_topics(ours)
-            assert not [name for name, code in reply.topic_error_codes if code], reply
-    finally:
-        await admin.close()
+def pytest_sessionfinish():
+    stop_spare_brokers()
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ def test_the_function_takes_the_settings_and_says_what_it_lacks():
     assert len(none) == 0 and "cascade_ids" in none.column_names
     with pytest.raises(hs.Error, match="which account made it"):
         hs.groups([{"cascade_id": "p", "time": 1.7e9 + n} for n in range(3)])
-    with pytest.raises(hs.Error, match="keep-text on"):
+    with pytest.raises(hs.Error, match="keep_text on"):
         hs.groups(ROWS, keep_text=False)
 
 

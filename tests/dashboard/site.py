@@ -22,7 +22,7 @@ from pipeline.settings.declared import Settings
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.waiting import as_events
 from tests.dashboard.records import encoded
-from tests.infra.local_servers.launch import broker, redis_server
+from tests.infra.local_servers.launch import borrowed_broker, broker, redis_server
 from tests.stages.cascades.streams import SHORT
 
 MARKUP = '"><img src=x onerror=alert(1)><script>alert(2)</script>'
@@ -54,7 +54,8 @@ class Site(ExitStack):
         return self
 
     def prepare(self):
-        self.kafka, self.redis = self.enter_context(broker()), self.enter_context(redis_server())
+        self.kafka = self.enter_context(borrowed_broker())
+        self.redis = self.enter_context(redis_server())
         self.settings = Settings(kafka=self.kafka.address, redis=self.redis.address, partitions=2)
 
     def run(self, work):

@@ -102,6 +102,7 @@ def test_an_open_page_follows_the_stream_through_every_state(page, site):
     site.start()
     expect(names).to_have_text(["second", "third", "fourth", "first"])
     site.kafka.process.kill()
+    site.kafka.process.wait()
     site.redis.process.kill()
     expect(page.locator("#notices")).to_contain_text(re.compile("Kafka is away.*Redis is away"))
     names.last.click()

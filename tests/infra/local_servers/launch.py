@@ -1,11 +1,14 @@
 """Servers for one test or one module, in a scratch folder and on free loopback ports."""
 
+import asyncio
 import functools
 import os
 import shutil
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 
 import pytest
+from aiokafka.admin import AIOKafkaAdminClient
 
 from pipeline.infra.local_servers import kafka, redis
 from pipeline.infra.local_servers.children import scratch_folder
@@ -49,6 +52,44 @@ def broker(port=0, properties=None, formatting=()):
             server = tansu_server(programs().broker, folder, (HOST, port))
         with server:
             yield server
+
+
+_spare = []
+
+
+@contextmanager
+def borrowed_broker():
+    """An empty broker for the block alone. One that still runs afterwards serves the next."""
+    if not isinstance(programs().broker, Kafka):  # Tansu slows with all that it has stored.
+        with broker() as server:
+            yield server
+        return
+    stack = ExitStack()
+    stack, server = _spare.pop() if _spare else (stack, stack.enter_context(broker()))
+    with stack:
+        yield server
+        if server.process.poll() is None:
+            with ThreadPoolExecutor(1) as thread:  # Playwright may have a loop in this one.
+                thread.submit(asyncio.run, delete_topics(server.address, "hawkes")).result(60)
+            _spare.append((stack.pop_all(), server))
+
+
+def stop_spare_brokers():
+    while _spare:
+        _spare.pop()[0].close()
+
+
+async def delete_topics(kafka, prefix):
+    admin = AIOKafkaAdminClient(bootstrap_servers=kafka.split(","))
+    try:
+        await admin.start()
+        if ours := [name for name in await admin.list_topics() if name.startswith(prefix)]:
+            reply = await admin.delete_topics(ours)
+            assert not [name for name, code in reply.topic_error_codes if code], reply
+            while not set(ours).isdisjoint(await admin.list_topics()):
+                await asyncio.sleep(0.02)
+    finally:
+        await admin.close()
 
 
 @contextmanager

@@ -55,7 +55,7 @@ def said(**fields):
     ],
 )
 def test_a_link_is_found_whole_wherever_a_record_has_it(fields):
-    assert links(said(**fields)) == {LINK}
+    assert links(said(**fields)) == {LINK.partition("&utm_")[0]}
 
 
 @pytest.mark.parametrize("embed", [QUOTE, BOTH])
