@@ -16,6 +16,7 @@ from pipeline.stages.stories.members import PARKED, OpenStory, StoryHead
 
 _NEWS, _NEWS_WAIT, _WAIT = 0.1, 10.0, 60.0  # A change by this share is news; then seconds.
 _QUIET_WAIT, _QUIET_GROWTH = 3600.0, 4.0
+_FEW = 5  # A forecast that expects no more events than this from new posts need not be lowered.
 _MOST_JOINED, _RELABEL_GROWTH = 150, 4 / 3
 
 
@@ -67,7 +68,7 @@ class Recorder:
             self.records.append(self.described(story, time, "story"))
         # With no news, the forecast still falls as the hope of further posts fades.
         quiet, head.due = head.recorded - head.last_event, math.inf
-        if quiet < 2 * AHEAD and first.final_size > story.sizes[2] + head.left_events + 1:
+        if quiet < 2 * AHEAD and first.final_size > story.sizes[2] + head.left_events + _FEW:
             self._set_timer(story, head, head.recorded + max(_QUIET_GROWTH * quiet, _QUIET_WAIT))
 
     def described(
