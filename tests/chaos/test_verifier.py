@@ -238,3 +238,18 @@ def test_a_wrong_story_or_group_is_found():
     assert kinds(groups=[group, group | {"group_id": "h", "accounts": ["x"]}]) == {
         "outputs unexpected"
     }
+
+
+def test_the_author_of_a_first_event_shares_it_unless_it_is_the_original():
+    log = [{"cascade_id": name, "time": 0, "author": who} for name in "abc" for who in "xy"]
+    group = {"group_id": "g", "revision": 1, "status": "active", "accounts": ["x", "y"]}
+
+    def findings(log):
+        found = []
+        topics = {"stories": [], "groups": [message(group)]}
+        whole_stream.check(log, topics, lambda kind, _, count=1: count > 0 and found.append(kind))
+        return found
+
+    assert findings(log) == []
+    marked = [event | {"original": event["author"] == "x"} for event in log]
+    assert findings(marked) == ["outputs unexpected"]

@@ -64,7 +64,7 @@ def _in_order(messages, field, find, wanted=lambda _: True):
 def _groups(log):
     shares, pairs = defaultdict(list), Counter()
     for event in log:
-        if event.get("author", "").startswith("crew"):
+        if "author" in event and not event.get("original"):
             shares[event["cascade_id"]].append((event["author"], event["time"]))
     for own in shares.values():
         near = combinations(own, 2)
