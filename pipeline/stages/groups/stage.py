@@ -304,7 +304,8 @@ class GroupStage:
         groups = [membership.members[key].group_id for key in keys if key in membership.members]
         if len(groups) == 2:
             return membership.merge(groups[0], groups[1], time)
-        group_id = groups[0] if groups else self._found(keys, time, rows[0])
+        thing = int(self._log.entries(np.array(rows))["thing"][0])
+        group_id = groups[0] if groups else self._found(keys, time, thing)
         for row, key in zip(rows, keys, strict=True):
             if key not in membership.members:
                 shares, place = self._recent.find(self._first + row - 1)
@@ -312,8 +313,10 @@ class GroupStage:
                 membership.put(key, Member(name, name_key, time, group_id), group_id)
         return membership.touch(group_id, time)
 
-    def _found(self, keys: Iterable[int], time: float, serial: int) -> str:
-        group_id = xxh3_64_hexdigest(f"{sorted(keys)} {time} {serial}".encode())[:12]
+    def _found(self, keys: Iterable[int], time: float, cause: int | str) -> str:
+        """The id may not depend on a row's number: deletions take rows too, and they can come at
+        another point when lost work is done again."""
+        group_id = xxh3_64_hexdigest(f"{sorted(keys)} {time} {cause}".encode())[:12]
         self._membership.found(group_id, time)
         return group_id
 
@@ -345,8 +348,9 @@ class GroupStage:
             for key in left:
                 membership.drop(key)
             membership.groups[group_id].evidence = 0
+            cause = f"{group_id}-{membership.groups[group_id].revision}"
             for number, (part, evidence) in enumerate(parts or [([], 0)]):
-                own = self._found(part, self._now, log.taken) if number else group_id
+                own = self._found(part, self._now, cause) if number else group_id
                 for key in part if number else ():
                     membership.put(key, membership.members[key], own)
                 log.enrol(membership.joined(own))

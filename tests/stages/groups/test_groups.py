@@ -225,3 +225,19 @@ def test_a_damaged_log_is_refused():
     stage.take(activity(together("ab", "pqr")))
     with pytest.raises(UserError, match="damaged"):
         GroupStage(60, 3, store(stage, {}) | {"group_shares": {}})
+
+
+def test_ids_do_not_depend_on_when_an_unrelated_post_was_deleted():
+    """Work that is done again after Redis lost it meets the deletions at other points."""
+
+    def records(deleted_early):
+        stage = GroupStage(60, 1, {})
+        found = stage.take(activity([(0.0, "other", "z")]))
+        found += stage.erase([key_of("other")] if deleted_early else [])
+        for start, (accounts, post) in enumerate([("ab", "p"), ("bc", "bridge"), ("cd", "q")]):
+            found += stage.take(activity(together(accounts, [post], 1000.0 * (start + 1))))
+        found += stage.flush() + stage.erase([key_of("bridge")])
+        return found + stage.erase([] if deleted_early else [key_of("other")])
+
+    assert standing(records(True)) == {frozenset("ab"), frozenset("cd")}
+    assert records(True) == records(False)
