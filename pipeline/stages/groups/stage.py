@@ -304,8 +304,11 @@ class GroupStage:
         groups = [membership.members[key].group_id for key in keys if key in membership.members]
         if len(groups) == 2:
             return membership.merge(groups[0], groups[1], time)
-        thing = int(self._log.entries(np.array(rows))["thing"][0])
-        group_id = groups[0] if groups else self._found(keys, time, thing)
+        if groups:
+            group_id = groups[0]
+        else:
+            thing = int(self._log.entries(np.array(rows))["thing"][0])
+            group_id = self._found(keys, time, thing)
         for row, key in zip(rows, keys, strict=True):
             if key not in membership.members:
                 shares, place = self._recent.find(self._first + row - 1)
