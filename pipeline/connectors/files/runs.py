@@ -1,13 +1,11 @@
 """Sorting more events than memory holds: sorted runs in a temporary file, merged when read."""
 
-import os
-import tempfile
 from collections.abc import Iterator
 
 import msgspec
 import numpy as np
 
-from pipeline.errors import UserError
+from pipeline.connectors.files.spool import Spool
 from pipeline.schema.batches import in_time_order, join, packed, select
 from pipeline.schema.events import Events
 from pipeline.schema.strings import Strings
@@ -20,32 +18,22 @@ class Runs:
     """Sorted runs on disk. Events of equal time come out in the order of their runs."""
 
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  # See `close`.
+        self._spool = Spool("sort the log in", "room for about 50 bytes an event")
         self._pages: list[list[tuple[int, int]]] = []
 
     def close(self) -> None:
-        self._file.close()
+        self._spool.close()
 
     def add(self, events: Events) -> None:
         """Store a run, which is in time order."""
         self._pages.append([])
         for start in range(0, len(events), PAGE):
             data = _encode(packed(select(events, slice(start, start + PAGE))))
-            self._pages[-1].append((self._file.tell(), len(data)))
-            try:
-                rest = memoryview(data)
-                while rest:
-                    rest = rest[self._file.write(rest) :]
-            except OSError as error:
-                raise UserError(
-                    f"cannot sort the log in {tempfile.gettempdir()}: {error.strerror}; "
-                    "set TMPDIR to a folder with room for about 50 bytes an event"
-                ) from None
+            self._pages[-1].append((self._spool.append(data), len(data)))
 
     def merged(self) -> Iterator[Events]:
         readers = [
-            (_decode(os.pread(self._file.fileno(), size, at)) for at, size in pages)
-            for pages in self._pages
+            (_decode(self._spool.read(at, size)) for at, size in pages) for pages in self._pages
         ]
         held = {run: next(reader) for run, reader in enumerate(readers)}
         while held:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, NoReturn
 import msgspec
 
 from pipeline.connectors.files.log import EventLog
+from pipeline.connectors.files.spool import Spool
 from pipeline.connectors.status import FeedStatus, PipelineStatus
-from pipeline.dashboard.logs.spool import Spool
 from pipeline.dashboard.state import DashboardState
 from pipeline.errors import UserError
 from pipeline.infra.kafka.topics import (

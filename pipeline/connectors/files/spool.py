@@ -9,7 +9,9 @@ from pipeline.errors import UserError
 class Spool:
     """It has no name, so nothing is left of it however the process ends. Any thread may use it."""
 
-    def __init__(self) -> None:
+    def __init__(self, task: str = "write to", room: str = "more room") -> None:
+        """`task` and `room` word the error for a full disk."""
+        self._task, self._room = task, room
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._size, self._turn = 0, threading.Lock()
 
@@ -23,8 +25,8 @@ class Spool:
                     rest = rest[self._file.write(rest) :]
             except OSError as error:
                 raise UserError(
-                    f"cannot write to {tempfile.gettempdir()}: {error.strerror}; "
-                    "set TMPDIR to a folder with more room"
+                    f"cannot {self._task} {tempfile.gettempdir()}: {error.strerror}; "
+                    f"set TMPDIR to a folder with {self._room}"
                 ) from None
             self._size += len(data)
         return start
