@@ -24,11 +24,15 @@ from pipeline.schema.stories import Story
 from pipeline.schema.strings import Strings
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.stages.cascades.engine import Engine
-from pipeline.stages.stories import forecast, recording
-from pipeline.stages.stories.members import OpenStory
+from pipeline.stages.stories import forecast, stage
+from pipeline.stages.stories.holdings import Holdings
+from pipeline.stages.stories.records import as_records
+from pipeline.stages.stories.tables import NOTE, SIZES
 
 _GAP, _MOST_OF_A_STORY = 2 * 86400.0, 40
 _CONFIG = EngineConfig(alerts=(), groups=False)
+
+Cases = tuple[Floats, np.ndarray]
 
 
 def _starts(events: Events) -> Floats:
@@ -47,18 +51,16 @@ def _bursts(name: str, half: int) -> Events:
     return compact(select(events, np.flatnonzero(bursts[events.cascade] % 2 == half)))
 
 
-def cases(events: Events) -> Floats:
-    """Return a row for each of some records: its outcome and size, the sums of its posts'
-    forecasts, the inputs of `events_to_join`, and its forecast. No story has more than 40 rows."""
-    seen: dict[tuple[str, float], list[float]] = {}
+def cases(events: Events) -> Cases:
+    """Return some records' outcomes, and the stage's notes of them. No story has more than 40."""
+    seen: dict[str, np.void] = {}
 
-    def numbers_of(story: OpenStory, time: float) -> object:
-        found, left = forecast.numbers_of(story, time), story.headed().left_events
-        sums = [size + left for size in story.sizes]
-        seen[found.story_id, time] = [*sums, *forecast.inputs_of(story, time)]
+    def noting(held: Holdings, notes: np.ndarray) -> list[Story]:
+        found = as_records(held, notes)
+        seen.update(zip((record.id for record in found), notes, strict=True))
         return found
 
-    recording.numbers_of = numbers_of  # type: ignore[attr-defined,assignment]
+    stage.as_records = noting  # type: ignore[attr-defined]
     made = outputs(Engine(_CONFIG), as_log(events), True, [], later=LaterStages(_CONFIG))
     records, posts = defaultdict[str, list[Story]](list), defaultdict[str, list[str]](list)
     for record in (one for results in made for one in results.stories):
@@ -74,20 +76,19 @@ def cases(events: Events) -> Floats:
         members = [places[name] for name in posts[story]]
         for record in own[:: -(-len(own) // _MOST_OF_A_STORY) or 1]:
             outcome = sizes[members][starts[members] <= record.time + forecast.AHEAD].sum()
-            said = record.final_size_low, record.final_size, record.final_size_high
-            rows.append([outcome, *seen[record.story_id, record.time], *said])
+            rows.append((outcome, seen[record.id]))
     print(f"  {len(rows):,} forecasts of {len(records):,} stories")
-    return np.array(rows)
+    return np.array([outcome for outcome, _ in rows]), np.array([note for _, note in rows], NOTE)
 
 
-def _sizes(rows: Floats, end: int, coefficients: Floats | tuple[float, ...]) -> Floats:
-    own = list(coefficients)
-    return rows[:, 2 + end] + [forecast.events_to_join(own, row) for row in rows[:, 5:-3].tolist()]
+def _sizes(notes: np.ndarray, end: int, coefficients: Floats) -> Floats:
+    more = [forecast.events_to_join(coefficients, note) for note in notes]
+    return notes[f"own_{SIZES[end]}"] + more
 
 
-def _fit(sets: list[Floats], end: int) -> Floats:
+def _fit(sets: list[Cases], end: int) -> Floats:
     def loss(coefficients: Floats) -> float:
-        misses = [np.log(rows[:, 0] / _sizes(rows, end, coefficients)) for rows in sets]
+        misses = [np.log(truth / _sizes(notes, end, coefficients)) for truth, notes in sets]
         share = (0.1, 0.5, 0.9)[end]
         return sum(np.maximum(share * miss, (share - 1) * miss).mean() for miss in misses)
 
@@ -103,10 +104,11 @@ def main() -> None:
         logs["crises among unrelated posts"] = as_events(among(posts, texts_in(path)))
     for name, events in logs.items():
         print(name)
-        sets.append(rows := cases(events))
-        truth, (low, middle, high) = rows[:, 0], rows[:, -3:].T
-        guesses = {"ours": middle, "its posts' forecasts": rows[:, 3]}
-        for method, sizes in (guesses | {"the count": rows[:, 1]}).items():
+        sets.append(cases(events))
+        truth, notes = sets[-1]
+        low, middle, high = (notes[name] for name in SIZES)
+        guesses = {"ours": middle, "its posts' forecasts": notes["own_middle"]}
+        for method, sizes in (guesses | {"the count": notes["observed"]}).items():
             print(f"  log error of {method}: {np.abs(np.log(sizes / truth)).mean():.2f}")
         print(f"  the interval holds: {((low <= truth) & (truth <= high)).mean():.0%}")
     if half == DESIGN:

@@ -10,7 +10,6 @@ from hawkes_core._numerics.jit import (
     Floats,
     Record,
     borrowing,
-    brief,
     compiled,
     inlined,
     int64,

@@ -40,12 +40,6 @@ def borrowing(function: _F) -> _F:
     return _compile(function, fastmath=False, counted=False)
 
 
-def brief(function: _F) -> _F:
-    """Compile as `borrowing` does, but keep the GIL, which takes longer to get back than a short
-    call lasts."""
-    return _compile(function, False, counted=False, nogil=False)
-
-
 def inlined(function: _F) -> _F:
     """Compile a step of a hot loop that makes no array, so that passing it arrays costs nothing."""
     return _compile(function, fastmath=False, counted=False, forceinline=True)

@@ -96,7 +96,7 @@ class WholeStream:
         self.order.erase(cascade_ids, removals)
         keys = text_keys(name.decode() for name in cascade_ids)
         if self.stories:
-            self._records.stories += self.stories.erase(keys.tolist(), removals)
+            self._records.stories += self.stories.erase(keys, removals)
         if self.groups:
             self._records.groups += self.groups.erase(keys) + self.groups.remove(removals)
 

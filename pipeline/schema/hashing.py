@@ -34,15 +34,16 @@ _MX1, _MX2, _LOW, _HALF = map(_U, (0x165667919E3779F9, 0x9FB21C651E98DF25, 2**32
 
 def keys_of(ids: Spans) -> NDArray[np.int64]:
     """Return each id's key, which is its 64-bit hash made odd; and 0 for None."""
-    return np.where(ids.known, _hashes(ids, False).view(np.int64) | 1, 0)
+    return np.where(ids.known, hashes_of(ids).view(np.int64) | 1, 0)
 
 
 def checks_of(ids: Spans) -> NDArray[np.int64]:
     """Return a second hash of each id: the first eight bytes of its 128-bit digest."""
-    return _hashes(ids, True).byteswap().view(np.int64)
+    return hashes_of(ids, True).byteswap().view(np.int64)
 
 
-def _hashes(ids: Spans, wide: bool) -> NDArray[np.uint64]:
+def hashes_of(ids: Spans, wide: bool = False) -> NDArray[np.uint64]:
+    """Return each id's 64-bit hash, or the high half of its `wide` one."""
     found = np.empty(len(ids), np.uint64)
     with np.errstate(over="ignore"):  # The sums wrap round, also when Numba is switched off.
         left = _hash_all(*ids.arrays, wide, found)

@@ -34,7 +34,7 @@ class StoryPost(msgspec.Struct, gc=False):
     author: str | None
 
 
-class Story(StoryNumbers, gc=False, kw_only=True, omit_defaults=True):
+class Story(StoryNumbers, gc=False, omit_defaults=True):
     """A message of the stories topic."""
 
     schema: Annotated[int, _means("The version of these fields, which is 1")]

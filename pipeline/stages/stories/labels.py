@@ -1,34 +1,24 @@
 """A story's label, which is the start of one of its posts."""
 
 import html
-import math
 import re
 
 from pipeline.schema.posts import shortened
-from pipeline.stages.stories.index import StoryIndex
-from pipeline.stages.stories.members import Member, OpenStory
 
 KEPT = 200
 """So many characters of each post are kept for this."""
 _LONGEST = 120
 _CLUTTER = re.compile(r"^(?:RT\s+@[\w.-]+:?\s*|\.\s*(?=@))+|(?:https?://|pic\.twitter\.com/)\S*")
-_FULL, _USUAL_FIT = 8, 0.3  # Terms that make a full sentence; the fit of a post without terms.
+_NO_CLUTTER = re.compile(r"[^\s&.Rhp]")
 
 
-def label_of(member: Member) -> str:
-    text = html.unescape(member.text)
-    words = (_CLUTTER.sub(" ", text) if "/" in text or "@" in text else text).split()
-    return shortened(" ".join(words), _LONGEST)
+def label_of(text: str) -> str:
+    text = html.unescape(text) if "&" in text else text
+    text = _CLUTTER.sub(" ", text) if "/" in text or "@" in text else text
+    if not text.isprintable() or "  " in text:  # The only printable space is the plain one.
+        text = " ".join(text.split())
+    return shortened(text.strip(), _LONGEST)
 
 
-def leading_post(story: OpenStory, index: StoryIndex) -> Member | None:
-    """Return the post that is both typical of a story and much shared, if any has words left."""
-
-    def rank(member: Member) -> tuple[float, float, int]:
-        fit = _USUAL_FIT
-        if member.packed_terms:
-            fit = index.shared(story, member) / story.worded / max(len(member.terms), _FULL)
-        return (0.05 + fit) * math.sqrt(member.size + 1), -member.posted, member.key
-
-    ranked = sorted(story.members.values(), key=rank, reverse=True)
-    return next(filter(label_of, ranked), None)
+def has_label(text: str) -> bool:
+    return bool(_NO_CLUTTER.match(text) or label_of(text))

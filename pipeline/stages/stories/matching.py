@@ -15,10 +15,11 @@ The constants were searched on half of the labelled stories; see `benchmarks.sto
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from hawkes_core.internal import brief, int64
+from hawkes_core.internal import borrowing, int64
 from pipeline.stages.stories.postings import (
     ALL_POSTS,
     ALL_STORIES,
@@ -36,13 +37,14 @@ from pipeline.stages.stories.postings import (
     STORY,
     TAGGED,
     TERM,
+    TERMS,
     TOTAL,
     USES,
     Longs,
     Postings,
     find,
 )
-from pipeline.stages.stories.terms import LINK, TAG, USUAL_SHARE, WEIGHT
+from pipeline.stages.stories.terms import LINK, MOST_TERMS, TAG, USUAL_SHARE, WEIGHT
 
 _ODDS, _DISCOUNT, _UNSEEN, _POWER, _MOST_GAIN = 0.12, 0.33, 1.3, 1.2, 7.2
 _COST, _SHORTNESS, _PULL = 0.12, 0.054, 0.33
@@ -58,22 +60,46 @@ _MOST_SCALE = 0.2**-_SHORTNESS
 _UNIT = 2.0**-20  # Sums are of whole such units, so that their order cannot matter.
 _WEIGHT, _USUAL_SHARE = np.array(WEIGHT), np.array(USUAL_SHARE)
 _NO_MATCH, _BY_WORDS, _BY_TAG = range(3)
-MOST_MATCHES = _KEY_TERMS * _MOST_TO_MERGE
-"""So many rows are needed for the matches of one story."""
+_FEW = 64  # The terms of `need` are looked up for stories of fewer posts.
+_EASES = np.array([_MERGE_EASE * (1 - max(n, 1) ** -_MERGE_PACE) for n in range(_FEW)])
+_PULLS = np.array([_PULL * math.log(max(n, 1)) for n in range(_FEW)])
+MOST_MATCHES = max(_KEY_TERMS * _MOST_TO_MERGE, MOST_TERMS * _MOST_HOLDERS) + 2 * MOST_TERMS
 
 
-@brief
-def match(table: Postings, story: int, is_listed: bool, found: Longs) -> int:
-    """Count the other stories that belong with a story. Give each a row of `found`: its place in
-    the table, its margin, and how many posts a hashtag alone would bring in."""
-    stories, posts, count = table.stories, table.stories[story, POSTS], 0
+class Scratch(NamedTuple):
+    """The room that one call of `match` needs."""
+
+    found: Longs
+    """For each match: its story, its margin, and how many posts a hashtag alone would bring in."""
+    key_terms: Longs
+    """For each: its weight, its key and its posting."""
+    lists: Longs
+    """For each list of a term's postings: the story's own, the next to read, where its rows of
+    `others` start, and where they end."""
+    others: Longs
+    """For each of those postings: its story, its count, and that story's posts."""
+
+
+def new_scratch() -> Scratch:
+    shapes = (MOST_MATCHES, 3), (MOST_TERMS, 3), (2 * MOST_TERMS, 4), (MOST_MATCHES, 3)
+    return Scratch(*(np.empty(shape, np.int64) for shape in shapes))
+
+
+@borrowing
+def match(table: Postings, story: int, is_listed: bool, scratch: Scratch) -> int:
+    """Count the other stories that belong with a story, and give each a row of `found`."""
+    stories, posts, count, found = table.stories, table.stories[story, POSTS], 0, scratch.found
     bar = _BAR + _BAR_GROWTH * math.log1p(table.head[ALL_STORIES] / _CROWD)
-    other = _weigh_others(table, story, found)
+    other = _weigh_others(table, story, scratch)
     while other > 0:
         small, large = (other, story) if stories[other, POSTS] < posts else (story, other)
-        total, few = stories[other, TOTAL] * _UNIT, stories[small, POSTS]
-        need = bar - _MERGE_EASE * (1 - few**-_MERGE_PACE) if few > 1 else bar
-        need -= _PULL * math.log(stories[large, POSTS]) if stories[large, POSTS] > 1 else 0.0
+        total, few, many = (
+            stories[other, TOTAL] * _UNIT,
+            stories[small, POSTS],
+            stories[large, POSTS],
+        )
+        need = bar - (_EASES[few] if few < _FEW else _MERGE_EASE * (1 - few**-_MERGE_PACE))
+        need -= _PULLS[many] if many < _FEW else _PULL * math.log(many)
         if total * _MOST_SCALE > need:  # The rest takes longer, and can only lower it.
             length = _mean_length(table, small)
             margin = (total - _COST * length) * _scale(length) - need
@@ -86,46 +112,73 @@ def match(table: Postings, story: int, is_listed: bool, found: Longs) -> int:
     return count
 
 
-@brief
-def _weigh_others(table: Postings, story: int, scratch: Longs) -> int:
+@borrowing
+def _weigh_others(table: Postings, story: int, scratch: Scratch) -> int:
     """Sum the evidence for each other story that has one of a story's key terms. Return the first
     of those, each of which names the next. They are few, whatever the stream's size."""
-    postings, stories, posts, first = table.postings, table.stories, table.stories[story, POSTS], -1
-    most = _MOST_HOLDERS if posts < _ESTABLISHED else _MOST_TO_MERGE
-    for row in range(_key_terms(table, story, scratch)):
-        own = postings[scratch[row, 2]]
-        term, count = table.terms[own[TERM]], int64(own[COUNT])
+    stories, posts, first, others = table.stories, table.stories[story, POSTS], -1, scratch.others
+    for row in range(_read_lists(table, story, scratch)):
+        own = table.postings[scratch.lists[row, 0]]
+        term, count, last, more = table.terms[own[TERM]], int64(own[COUNT]), (0, 0), 0.0
         chance = _chance(table, term, int64(2))
-        gain, share = _gain(term[KEY], count, posts, chance), (count / posts) ** _SHARE_POWER
-        for kind in range(SINGLE if term[HOLDERS] <= most + 1 else REPEATED, REPEATED + 1):
-            at = term[kind] if term[REPEATERS] <= most + 1 else 0
-            while at:
-                other, theirs = postings[at, STORY], int64(postings[at, COUNT])
-                at, size = int64(postings[at, NEXT]), stories[other, POSTS]
-                if other == story:
-                    continue
-                if size <= posts:
-                    more = gain if theirs == size else gain * (theirs / size) ** _SHARE_POWER
-                else:
-                    more = _gain(term[KEY], theirs, size, chance) * share
-                stories[other, TOTAL] += int(more / _UNIT)
-                if not stories[other, MET]:
-                    stories[other, MET], first = first, int64(other)
+        gain, share = _gain(term[KEY], count, posts, chance), _share(count, posts)
+        for at in range(scratch.lists[row, 2], scratch.lists[row, 3]):
+            other, theirs, size = others[at, 0], others[at, 1], others[at, 2]
+            if other == story:
+                continue
+            if size <= posts:
+                more, last = gain * _share(theirs, size), (0, 0)
+            elif (theirs, size) != last:
+                more, last = _gain(term[KEY], theirs, size, chance) * share, (theirs, size)
+            stories[other, TOTAL] += int(more / _UNIT)
+            if not stories[other, MET]:
+                stories[other, MET], first = first, other
     return first
 
 
-@brief
+@borrowing
+def _read_lists(table: Postings, story: int, scratch: Scratch) -> int:
+    """Fill in the lists of a story's key terms that are short enough, and count them.
+
+    The lists are read in turns, so that the processor waits for the memory of many at once.
+    """
+    postings, lists, others, count, used = table.postings, scratch.lists, scratch.others, 0, 0
+    most = 1 + (_MOST_HOLDERS if table.stories[story, POSTS] < _ESTABLISHED else _MOST_TO_MERGE)
+    longest = 0
+    for row in range(_key_terms(table, story, scratch.key_terms)):
+        own = scratch.key_terms[row, 2]
+        term = table.terms[postings[own, TERM]]
+        for kind in range(SINGLE if term[HOLDERS] <= most else REPEATED, REPEATED + 1):
+            length = term[REPEATERS] if kind == REPEATED else term[HOLDERS] - term[REPEATERS]
+            if 0 < length <= most and (length > 1 or term[kind] != own):
+                lists[count, 0], lists[count, 1] = own, term[kind]
+                lists[count, 2], lists[count, 3] = used, used + length
+                count, used, longest = count + 1, used + length, max(longest, length)
+    for turn in range(longest):
+        for row in range(count):
+            at, place = lists[row, 1], lists[row, 2] + turn
+            if place < lists[row, 3]:
+                others[place, 0], others[place, 1] = postings[at, STORY], postings[at, COUNT]
+                lists[row, 1] = postings[at, NEXT]
+    for place in range(used):
+        others[place, 2] = table.stories[others[place, 0], POSTS]
+    return count
+
+
+@borrowing
 def _key_terms(table: Postings, story: int, rows: Longs) -> int:
-    """Count the terms that say most of a story, and list each one's weight, key and posting. Those
-    of a lone post are all of its terms, and those of any other are in several of its posts."""
+    """Count the terms that say most of a story, and give each a row. Those of a lone post are all
+    of its terms, and those of any other are in several of its posts."""
     posts, at, count = table.stories[story, POSTS], table.stories[story, FIRST], 0
+    must_choose = posts > 1 and table.stories[story, TERMS] > _KEY_TERMS
     while at:
         own = table.postings[at]
-        term, uses = table.terms[own[TERM]], int64(own[COUNT])
+        term, uses, weight, row = table.terms[own[TERM]], int64(own[COUNT]), 0, count
         if uses >= min(posts, 2) and not _is_ignored(table, at):
-            gain = _gain(term[KEY], uses, posts, _chance(table, term, int64(1))) if posts > 1 else 0
-            weight, row = int(uses * gain / _UNIT), count
-            if count == _KEY_TERMS and posts > 1:
+            if must_choose:
+                gain = _gain(term[KEY], uses, posts, _chance(table, term, int64(1)))
+                weight = int(uses * gain / _UNIT)
+            if must_choose and count == _KEY_TERMS:
                 row = 0
                 for other in range(count):
                     if (rows[other, 0], rows[other, 1]) < (rows[row, 0], rows[row, 1]):
@@ -137,22 +190,22 @@ def _key_terms(table: Postings, story: int, rows: Longs) -> int:
     return count
 
 
-@brief
+@borrowing
+def _share(count: int, posts: int) -> float:
+    return 1.0 if count == posts else float((count / posts) ** _SHARE_POWER)
+
+
+@borrowing
 def _support(table: Postings, small: int, large: int, is_listed: bool) -> int:
     """Say whether several words tie a story to a larger one, or else a hashtag that it owns."""
-    posts, size, at = (
-        table.stories[small, POSTS],
-        table.stories[large, POSTS],
-        table.stories[small, FIRST],
-    )
+    posts, size = table.stories[small, POSTS], table.stories[large, POSTS]
+    at = table.stories[small, FIRST]
     of_words = of_tags = best = weights = explained = 0
     owns = False
     while at:
         own = table.postings[at]
-        term, theirs = (
-            table.terms[own[TERM]],
-            int64(table.postings[find(table, int64(own[TERM]), large), COUNT]),
-        )
+        term = table.terms[own[TERM]]
+        theirs = int64(table.postings[find(table, int64(own[TERM]), large), COUNT])
         kind, ignored, at = term[KEY] >> 6 & 3, _is_ignored(table, at), int64(own[NEXT_IN_STORY])
         if not (is_listed or ignored):
             weight = own[COUNT] * (
@@ -162,7 +215,7 @@ def _support(table: Postings, small: int, large: int, is_listed: bool) -> int:
             explained += int(weight * math.sqrt(theirs / size) / _UNIT)
         if theirs and not ignored:
             gain = _gain(term[KEY], theirs, size, _chance(table, term, int64(2)))
-            units = int(gain * (own[COUNT] / posts) ** _SHARE_POWER / _UNIT)
+            units = int(gain * _share(int64(own[COUNT]), posts) / _UNIT)
             if 2 * own[TAGGED] > own[COUNT]:
                 of_tags += units
                 owns |= kind == TAG and theirs >= max(_OWN_USES, _OWN_SHARE * term[USES])
@@ -175,7 +228,7 @@ def _support(table: Postings, small: int, large: int, is_listed: bool) -> int:
     return _BY_TAG if owns else _NO_MATCH
 
 
-@brief
+@borrowing
 def _is_ignored(table: Postings, at: int) -> bool:
     """Say whether a posting is of a hashtag that is everywhere, or of one post's word from it."""
     own = table.postings[at]
@@ -185,13 +238,13 @@ def _is_ignored(table: Postings, at: int) -> bool:
     return bool(2 * own[TAGGED] > own[COUNT] and table.terms[own[TERM], USES] > most)
 
 
-@brief
+@borrowing
 def _chance(table: Postings, term: Longs, involved: int) -> float:
     others = max(term[HOLDERS] - involved, 0) / (table.head[ALL_STORIES] + _STORIES_BEFORE)
     return float(others + _USUAL_SHARE[term[KEY] & 255])
 
 
-@brief
+@borrowing
 def _gain(key: int, count: int, posts: int, chance: float) -> float:
     """Return the evidence of a term that `count` of a story's `posts` have."""
     if key >> 6 & 3 == LINK:  # A link or a quote ties a post to one other, in a story of any size.
@@ -200,7 +253,7 @@ def _gain(key: int, count: int, posts: int, chance: float) -> float:
     return float(_WEIGHT[key & 255] * min(math.log1p(_ODDS * ratio), _MOST_GAIN))
 
 
-@brief
+@borrowing
 def _mean_length(table: Postings, story: int) -> float:
     """Return the mean weight of the words and hashtags of a story's posts."""
     at, total = table.stories[story, FIRST], 0
@@ -212,7 +265,7 @@ def _mean_length(table: Postings, story: int) -> float:
     return float(total * _UNIT / table.stories[story, POSTS])
 
 
-@brief
+@borrowing
 def _scale(length: float) -> float:
     """Return the factor for a post's evidence. A long one shares more words by chance."""
     return float(((length + 2) / 10) ** -_SHORTNESS)

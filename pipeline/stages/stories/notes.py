@@ -21,7 +21,3 @@ class StoryNotes:
     """Each is a new post, with its row of the activity."""
     endings: list[tuple[Step, str, str | None]] = field(default_factory=list)
     """Each is a story that ended, with the one that it was merged into, if any."""
-
-    @property
-    def step(self) -> Step:
-        return len(self.of_forecasts), len(self.arrivals) + len(self.endings)

@@ -15,7 +15,7 @@ from pipeline.runtime.whole_stream import WholeStream
 from pipeline.schema.accounts import account_key
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.waiting import as_events
-from pipeline.stages.stories import collection, postings
+from pipeline.stages.stories import tables
 from tests.stages.cascades.streams import SHORT, Store, burst, event, saying, worded
 
 RULES = "one: observed >= 5 once a story; big: story_observed >= 40 once a story"
@@ -66,7 +66,7 @@ def grouped(*texts, **fields):
 
 @pytest.fixture
 def small_limits(monkeypatch):
-    monkeypatch.setattr(collection, "MOST", dict(zip(collection.MOST, (8, 40, 6), strict=True)))
+    monkeypatch.setattr(tables, "MOST", (8, 40, 6))
 
 
 def test_each_subject_is_one_story_whose_size_is_the_count_of_its_events():
@@ -130,24 +130,29 @@ def test_any_partitions_batches_and_restarts_give_the_records_of_one_pass(
     assert bool(store.tables["fired_stories"]) != complete
 
 
-def test_the_index_holds_what_a_recount_of_the_posts_gives(small_limits):
-    engine, later = Engine(CONFIG), LaterStages(CONFIG)
-    later.take(engine.process(as_events(stream(3))))
-    held, wanted = later.stages.stories.held, Counter()
-    for story in held.stories.values():
-        members = story.members.values()
-        wanted.update((term, story.place) for one in members for term in one.terms.tolist())
-        assert story.sizes == [*map(sum, zip(*(one.sizes for one in members), strict=True))]
-    table = held.index._table
-    rows = table.postings[table.postings[:, postings.COUNT] > 0]
-    keys, terms = table.terms[rows[:, postings.TERM], postings.KEY], table.terms.tolist()
-    pairs = zip(keys.tolist(), rows[:, postings.STORY].tolist(), strict=True)
-    assert dict(zip(pairs, rows[:, postings.COUNT].tolist(), strict=True)) == wanted != {}
-    columns = (postings.HOLDERS, postings.USES, postings.REPEATERS)
-    for term in (one for one in terms if one[postings.HOLDERS]):
-        counts = [n for (key, _), n in wanted.items() if key == term[postings.KEY]]
-        assert [term[c] for c in columns] == [len(counts), sum(counts), sum(n > 1 for n in counts)]
-    assert table.head[postings.POSTINGS_USED] < 2 * len(rows)  # The rows of others are used again.
+def test_more_records_than_the_loop_holds_at_once_all_come_out():
+    rng, pairs = random.Random(0), tables.NOTES_AT_ONCE // 2
+    texts = [" ".join(word(rng) for _ in range(6)) for _ in range(pairs)]
+    events = [saying(event(str(n), n / 100), text=texts[n // 2]) for n in range(2 * pairs)]
+    records = run(events, replace(CONFIG, alerts=()), complete=True)[0]
+    found = sorted(sorted(map(int, own)) for own in members(records).values())
+    assert found == [[n, n + 1] for n in range(0, 2 * pairs, 2)]
+    assert all(one.label == texts[int(one.label_from) // 2] for one in records)
+    assert sum(one.kind == "retired" for one in records) == pairs
+
+
+def test_a_post_that_comes_back_at_the_moment_it_was_let_go_starts_a_story_with_a_new_id(
+    small_limits,
+):
+    rng = random.Random(0)
+    texts = [" ".join(word(rng) for _ in range(6)) for _ in range(60)]
+    events = [
+        saying(event(str(n), 0, event_id=f"{n}/{k}"), text=texts[n // 2])
+        for n in range(120)
+        for k in range(6)
+    ]
+    revisions = Counter((one.story_id, one.revision) for one in run(events, complete=True)[0])
+    assert len(revisions) > 60 and set(revisions.values()) == {1}
 
 
 def test_a_rule_fires_once_a_story_and_its_alert_has_the_storys_numbers():
