@@ -81,7 +81,9 @@ def _rows(name: str, messages: Sequence[bytes], stories: bool = True) -> Iterato
                     for start in range(0, len(values), _AT_ONCE):
                         add = partial(state.readers[topic].add, values[start : start + _AT_ONCE])
                         with timing(topic):
-                            state._write(add)
+                            state._write(add, {})
+            with timing("the last commit"):
+                state._write(lambda: None)
     events, worker = len(messages) - half * _BATCH, spent.pop("worker")
     what = f"History: CPU time an event of {name}, against a worker's"
     yield compared(what, sum(spent.values()) / events, worker / events, "s")

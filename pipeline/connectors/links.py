@@ -10,10 +10,12 @@ _LINKS = {kind.post_ids: kind.post_url for kind in PLATFORMS if kind.post_ids} |
     r"([1-9][0-9]{16,18})": "https://x.com/i/status/{}"
 }
 
+_MATCHERS = [(re.compile(pattern, re.ASCII).fullmatch, url) for pattern, url in _LINKS.items()]
+
 
 def post_url(cascade_id: str) -> str | None:
-    for pattern, url in _LINKS.items():
-        if match := re.fullmatch(pattern, cascade_id, re.ASCII):
+    for matcher, url in _MATCHERS:
+        if match := matcher(cascade_id):
             return url.format(*match.groups())
     return None
 

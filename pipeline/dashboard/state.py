@@ -53,7 +53,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_POLL_SECONDS, _EXPIRE_SECONDS = 1.0, 10.0
+_POLL_SECONDS, _EXPIRE_SECONDS, _COMMIT_SECONDS = 1.0, 10.0, 2.0
 
 
 class DashboardState:
@@ -157,16 +157,22 @@ class DashboardState:
         self._redis.close()
 
     def _write(self, change: Callable[[], None], marks: Marks | None = None) -> None:
-        """Commit a change with its marks. A failure ends all writing, as memory is then ahead."""
+        """Commit a change with its marks. A failure ends all writing, as memory is then ahead.
+
+        One with marks can be read again, so it may wait for a later commit, such as the expiry's.
+        """
         try:
             if self._failure is None:
-                with self._database.writing():
+                with self._database.writing(0.0 if marks is None else _COMMIT_SECONDS):
                     change()
                     if marks is not None:
                         stored = [(*place, mark) for place, mark in marks.items()]
                         self._database.save_value("marks", stored)
         except UserError as error:
             self._failure = error
+        except Exception as error:
+            self._failure = UserError(f"cannot write the dashboard's history: {error!r}")
+            raise
 
     def _erase_posts(self, ids: list[str]) -> None:
         for store in (self.cascades, self.alerts, self.stories, self.groups, self.accounts):

@@ -2,8 +2,9 @@
 
 import logging
 import sqlite3
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -167,20 +168,40 @@ class HistoryDatabase:
         except (sqlite3.Error, OSError) as error:
             locked = "; does another `hawkes serve` or `up` use it?" * ("locked" in str(error))
             raise UserError(f"cannot keep the history in {path}: {error}{locked}") from None
-        self.run, self.run_many, self.close = self._db.execute, self._db.executemany, self._db.close
+        self.run, self.run_many = self._db.execute, self._db.executemany
+        self._is_writing, self._began = False, 0.0
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
-        """All of the block's writes are kept, or none. Blocks may nest."""
-        if self._db.in_transaction:
+    def writing(self, within: float = 0.0) -> Iterator[None]:
+        """All of the block's writes are kept, or none. Blocks may nest.
+
+        The blocks that end `within` so many seconds of the first may wait for a later one to commit
+        them, and are lost with it if it fails. A page that they all change is then written once.
+        """
+        if self._is_writing:
             yield
             return
         try:
-            with self._db:
+            if not self._db.in_transaction:
                 self.run("BEGIN")
-                yield
-        except sqlite3.Error as error:
-            raise UserError(f"cannot write the dashboard's history: {error}") from None
+                self._began = time.monotonic()
+            self._is_writing = True
+            yield
+            if time.monotonic() - self._began >= within:
+                self._db.commit()
+        except BaseException as error:
+            with suppress(sqlite3.Error):
+                self._db.rollback()
+            if isinstance(error, sqlite3.Error):
+                raise UserError(f"cannot write the dashboard's history: {error}") from None
+            raise
+        finally:
+            self._is_writing = False
+
+    def close(self) -> None:
+        with suppress(sqlite3.Error):  # What cannot be committed is read again from Kafka.
+            self._db.commit()
+        self._db.close()
 
     def select_in(self, statement: str, values: Sequence[object]) -> list[Any]:
         """Run a statement that ends in IN on any number of values, and return its rows."""
@@ -274,7 +295,12 @@ def _open(path: Path | None) -> sqlite3.Connection:
                 "upgrade hawkes-stream, or delete the file to rebuild it from Kafka"
             )
         pragmas = ("journal_mode = WAL", "synchronous = NORMAL", "secure_delete = ON")
-        for pragma in (*pragmas, "fullfsync = ON", "cache_size = -65536"):
+        for pragma in (
+            *pragmas,
+            "fullfsync = ON",
+            "cache_size = -65536",
+            "journal_size_limit = 4194304",
+        ):
             db.execute(f"PRAGMA {pragma}")
         steps = "".join(_STEPS[version:])
         db.executescript(f"BEGIN EXCLUSIVE; {steps} PRAGMA user_version = {VERSION}; COMMIT")

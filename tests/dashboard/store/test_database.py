@@ -6,7 +6,7 @@ import math
 import random
 import sqlite3
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import pytest
@@ -271,3 +271,18 @@ def test_a_removed_account_loses_its_posts_whether_they_were_read_before_or_afte
     with connect(site.settings) as client:
         Deletions(client, "hawkes").add_accounts({account_key(first): math.inf})
     until(lambda: drivers() == [None, *rest])
+
+
+def test_writes_that_wait_for_a_later_commit_are_kept_by_it_or_lost_with_it(tmp_path):
+    def stored(*steps):
+        database = HistoryDatabase(tmp_path / "history.sqlite")
+        for name, within in steps:
+            with suppress(ZeroDivisionError), database.writing(within):
+                database.save_value(name, 1)
+                assert 1 / (name != "fails")
+        database.close()
+        with closing(HistoryDatabase(tmp_path / "history.sqlite")) as again:
+            return {name for (name,) in again.run("SELECT name FROM notes")}
+
+    assert stored(("a", 99), ("b", 0), ("lost", 99), ("fails", 99)) == {"a", "b"}
+    assert stored(("closed", 99)) == {"a", "b", "closed"}
