@@ -11,7 +11,7 @@ ended, and then a time.
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import msgspec
@@ -27,6 +27,7 @@ MOST_WAITING = 2_000_000
 """With more rows than this waiting, the source that is furthest behind is passed over."""
 
 _ACTIVITY = "a"  # This starts the name of a stored page of activity.
+_FEW_ROWS, _JOINED_AT_ONCE = 500, 16
 
 Position = tuple[int, float]
 
@@ -73,6 +74,11 @@ class _Page:
     """The stored copy, which keeps the rows that have been released."""
     saved: bool = True
     earliest: float = -math.inf
+
+    @property
+    def joins_as(self) -> tuple[int, object] | None:
+        """Small pages for which this is equal can be joined."""
+        return (self.log, getattr(self.rows, "shape", None)) if len(self.rows) < _FEW_ROWS else None
 
 
 class TimeOrder:
@@ -140,9 +146,13 @@ class TimeOrder:
         for source in self.held_up_by:
             source.waited_for += seconds
 
-    def held_activity(self, log: int) -> Activity:
+    def held_activity(self, log: int, keys: Keys) -> Activity:
+        """Return the activity of these cascades that waits."""
         own = (page.rows for page in self._pages.values() if page.log == log)
-        return Activity.join([rows for rows in own if isinstance(rows, Activity)])
+        found = ((one, np.isin(one.keys, keys)) for one in own if isinstance(one, Activity))
+        return Activity.join(
+            [one.select(np.flatnonzero(rows)) for one, rows in found if rows.any()]
+        )
 
     def erase(self, cascade_ids: Collection[bytes], removals: Removals | None = None) -> None:
         """Take deleted posts and removed accounts out of the rows that wait."""
@@ -153,6 +163,7 @@ class TimeOrder:
 
     def release(self) -> Iterator[Due]:
         """Yield, in order, the rows that every source has passed."""
+        self._join_small_pages()
         sources = sorted(self.progress.sources, key=lambda one: one.position)
         for source in sources:
             if source.waited_for < self._stall_after or source is sources[-1]:
@@ -182,6 +193,20 @@ class TimeOrder:
         if all(page.log <= own.log for page in self._pages.values()):
             own.waited_for = 0.0
         return own
+
+    def _join_small_pages(self) -> None:
+        """A light stream brings dozens of pages a second, and each call looks at all that wait."""
+        for kind in (Activity, Forecasts) if len(self._pages) >= _JOINED_AT_ONCE else ():
+            own = [
+                (name, page) for name, page in self._pages.items() if isinstance(page.rows, kind)
+            ]
+            for key, run in groupby(own, lambda named: named[1].joins_as):
+                names, pages = zip(*run, strict=True)
+                if key and len(pages) >= _JOINED_AT_ONCE:
+                    rows = kind.join([page.rows for page in pages])
+                    self._hold(names[0], _Page(key[0], rows, rows, False), np.ones(len(rows), bool))
+                    for name in names[1:]:
+                        del self._pages[name]
 
     def _hold(self, name: str, page: _Page, kept: np.ndarray) -> None:
         """Keep the rows of a page that a mask picks."""

@@ -105,7 +105,7 @@ class WholeStream:
         for due in self.order.release():
             self._take(due)
         for log, raised in self._unmarked.items():
-            self._mark(raised, self.order.held_activity(log) if raised else None)
+            self._mark(raised, log)
         self._unmarked = {}
         if self.order.is_paused:
             self._records.stories += self.stories.flush() if self.stories else ()
@@ -169,9 +169,11 @@ class WholeStream:
         self._records.alerts += judged.alerts
         self._records.overperformance += judged.overperformance
 
-    def _mark(self, raised: Sequence[Alert], pending: Activity | None = None) -> None:
-        if self.groups and raised:
+    def _mark(self, raised: Sequence[Alert], log: int | None = None) -> None:
+        """Give alerts their `group_share`, with the reposts of this `log` that still wait."""
+        if self.groups and self.groups.has_groups and raised:
             keys = text_keys(alert.cascade_id for alert in raised)
+            pending = None if log is None else self.order.held_activity(log, keys)
             shares = self._shares(keys, np.array([alert.time for alert in raised]), pending)
             for alert, share in zip(raised, shares.tolist(), strict=True):
                 alert.group_share = share if share > 0 else None

@@ -22,6 +22,7 @@ ROW = np.dtype(
         ("age", "<f8"),  # The seconds since the `root_time` that the event gives, or 0.
     ]
 )
+_RAW_ROW = np.dtype(f"V{ROW.itemsize}")
 ORIGINAL, EARLIEST, REPOST, POLL = range(4)
 """A row's role. An `EARLIEST` was its cascade's first event, and did not say which it is."""
 
@@ -70,7 +71,8 @@ class Activity:
 
     def select(self, rows: NDArray[np.intp] | slice) -> "Activity":
         """Return the given rows, in the given order."""
-        return Activity(self.rows[rows], *(column[rows] for column in self._spans))
+        own = self.rows[rows] if isinstance(rows, slice) else self.rows.take(rows)  # Far faster.
+        return Activity(own, *(column[rows] for column in self._spans))
 
     def without_words(self, posts: NDArray[np.bool_], names: NDArray[np.bool_]) -> Self:
         """Return the same rows, with no post in the marked `posts`, nor account in `names`."""
@@ -84,7 +86,7 @@ class Activity:
         if len(pages) < 2:
             return pages[0] if pages else NO_ACTIVITY
         columns = zip(*(page._spans for page in pages), strict=True)
-        return Activity(np.concatenate([page.rows for page in pages]), *map(Spans.joined, columns))
+        return Activity(joined_rows([page.rows for page in pages]), *map(Spans.joined, columns))
 
     def pack(self) -> PackedActivity:
         columns = [(c.lengths.astype("<i4").tobytes(), c.packed().data) for c in self._spans]
@@ -97,6 +99,11 @@ class Activity:
             for lengths, data in packed.columns
         )
         return Activity(np.frombuffer(packed.rows, ROW), *columns)
+
+
+def joined_rows(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """NumPy would copy these field by field, which takes many times as long."""
+    return np.concatenate([rows.view(_RAW_ROW) for rows in parts]).view(ROW)
 
 
 NO_ACTIVITY = Activity(np.zeros(0, ROW), *[Spans.absent(0)] * 3)

@@ -129,7 +129,7 @@ class Forecasts:
         listed = rows.tolist()
         ids, posts = [self.cascade_ids[n] for n in listed], [self.posts[n] for n in listed]
         own = [self.particulars[n] for n in listed] if self.particulars else ()
-        arrays = self.numbers[rows], self.labels[rows]
+        arrays = self.numbers.take(rows, axis=0), self.labels.take(rows)
         return Forecasts(*self.shape, *arrays, ids, posts, self.notes, own)
 
     @staticmethod

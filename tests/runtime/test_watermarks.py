@@ -31,6 +31,21 @@ def stream(seed, posts=150):
     return sorted(events, key=lambda one: one.time)
 
 
+def interleaved(events, partitions, complete, rng, config=CONFIG):
+    """The outputs of engines that each have a part of the events, and go at their own pace."""
+    homes = {name: n % partitions for n, name in enumerate(sorted({e.cascade_id for e in events}))}
+    left = {n: [e for e in events if homes[e.cascade_id] == n] for n in range(partitions)}
+    engines = [Engine(config) for _ in left]
+    while left:
+        number, count = rng.choice(list(left)), rng.choice([1, 9, 60, 400])
+        if left[number]:
+            yield engines[number].process(as_events(left[number][:count])), number
+            del left[number][:count]
+        else:
+            yield engines[number].end(events[-1].time, complete), number
+            del left[number]
+
+
 def page(*times, key=0, model="m"):
     labels = np.zeros(len(times), LABELS)
     labels["key"] = key
@@ -62,18 +77,8 @@ def test_any_partitions_at_any_pace_raise_the_alerts_of_one(partitions, complete
     wanted += later.take(engine.end(complete=complete)).alerts
     assert {alert.rule for alert in wanted} == set("abc")
 
-    left = {n: [e for e in events if int(e.cascade_id[1:]) % partitions == n] for n in range(7)}
-    engines, later, found = [Engine(CONFIG) for _ in left], LaterStages(CONFIG, partitions), []
-    left = {n: left[n] for n in range(partitions)}
-    while left:
-        number, count = rng.choice(list(left)), rng.choice([1, 9, 400])
-        if left[number]:
-            output = engines[number].process(as_events(left[number][:count]))
-            del left[number][:count]
-        else:
-            output = engines[number].end(events[-1].time, complete)
-            del left[number]
-        found += later.take(output, number).alerts
+    later, outputs = LaterStages(CONFIG, partitions), interleaved(events, partitions, complete, rng)
+    found = [alert for output in outputs for alert in later.take(*output).alerts]
     found, wanted = (sorted(own, key=lambda one: one.id) for own in (found, wanted))
     for ours, theirs in zip(found, wanted, strict=True):
         if ours.rule == "a":  # It fires at once, and so knows only the groups found by then.
@@ -84,11 +89,11 @@ def test_any_partitions_at_any_pace_raise_the_alerts_of_one(partitions, complete
 @pytest.mark.parametrize("seed", range(5))
 def test_the_order_is_that_of_a_plain_sort_through_restarts_and_changes_of_model(seed):
     rng, order, stored, sent, found = random.Random(seed), order_of(3), {}, [], []
-    marks = [0, 0, 0]
+    marks, ahead, models = [0, 0, 0], *((200, "m" * 60 + "n") if seed % 2 else (20, "mn"))
     for step in range(300):
         source = rng.randrange(3)
-        times = [marks[source] + rng.randrange(20) for _ in range(rng.randrange(4))]
-        order.add(source, page(*times, key=(key := 3 * step + source), model=rng.choice("mn")))
+        times = [marks[source] + rng.randrange(ahead) for _ in range(rng.randrange(4))]
+        order.add(source, page(*times, key=(key := 3 * step + source), model=rng.choice(models)))
         sent += [(time, key) for time in times]
         marks[source] += rng.randrange(5)
         order.advance(source, marks[source])
@@ -100,6 +105,18 @@ def test_the_order_is_that_of_a_plain_sort_through_restarts_and_changes_of_model
             progress = msgspec.msgpack.encode(order.progress)
             order = TimeOrder(msgspec.msgpack.decode(progress, type=MergeProgress), stored)
     assert order.waiting == len(sent) - len(found) > 0
+
+
+def test_the_small_pages_of_a_light_stream_are_joined_while_they_wait():
+    order, stored = order_of(1), {}
+    for time in range(1000):
+        order.add(0, page(time, time, key=time))
+        assert released(order) == []
+        stored = {name: data for name, data in (stored | order.changes()).items() if data}
+        assert len(stored) < 20
+    order = TimeOrder(order.progress, stored)
+    order.advance(0, math.inf)
+    assert released(order) == sorted([*range(1000)] * 2)
 
 
 def test_a_silent_source_is_waited_for_only_so_long_and_then_again():

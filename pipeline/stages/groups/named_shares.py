@@ -8,7 +8,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.schema.activity import EARLIEST, ORIGINAL, REPOST, Activity, PackedActivity
+from pipeline.schema.activity import (
+    EARLIEST,
+    ORIGINAL,
+    REPOST,
+    Activity,
+    PackedActivity,
+    joined_rows,
+)
 from pipeline.schema.hashing import keys_of
 from pipeline.schema.posts import Post
 from pipeline.schema.shared_links import shared_links
@@ -94,7 +101,7 @@ class RecentNames:
         """
         if not self._pages:
             return {}
-        rows = np.concatenate([page.shares.rows for page in self._pages])
+        rows = joined_rows([page.shares.rows for page in self._pages])
         wiped: NDArray[np.bool_] = np.isin(rows["key"], posts) & (rows["account"] != 0)
         found: dict[int, float] = {}
         for column in ("account", "permanent") if removals else ():

@@ -77,6 +77,10 @@ class GroupStage:
         return self._log.end == 1
 
     @property
+    def has_groups(self) -> bool:
+        return bool(self._membership.members)
+
+    @property
     def crowded(self) -> int:
         """The number of shares that had more in their window than they were compared with."""
         return int(self._log.head["crowded"])

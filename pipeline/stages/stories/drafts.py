@@ -54,7 +54,7 @@ def as_steps(
     places = {offer: place for place, offer in enumerate(dict.fromkeys(offers), 1)}
     drafts, is_fit = _drafts(places, platforms)
     chosen = np.fromiter(map(places.__getitem__, offers), np.intp, len(offers))
-    steps["draft"][new], steps["number"][new] = chosen * is_fit[chosen], _numbers(steps[new])
+    steps["draft"][new], steps["number"][new] = chosen * is_fit[chosen], _numbers(steps.take(new))
     return steps, drafts
 
 

@@ -52,7 +52,7 @@ class StoryStage:
             order = np.insert(np.arange(len(activity)), ends, np.arange(len(activity), len(steps)))
             self.held.make_room(drafts, int(np.count_nonzero(steps["draft"])))
             before = np.append(0, np.cumsum(order >= len(activity)))
-            records = self._run(steps[order], drafts, before)
+            records = self._run(steps.take(order), drafts, before)
         return records, self.take_notes()
 
     def take_notes(self) -> StoryNotes:
@@ -126,8 +126,8 @@ class StoryStage:
             new = np.flatnonzero((taken["draft"] > 0) & (taken["slot"] > 0))
             held.words[taken["slot"][new]] = drafts.words[taken["draft"][new]]
             notes = held.tables.notes[: head["notes"]]
-            records += as_records(held, notes[notes["kind"] <= RETIRED])
-            if len(notes := notes[notes["kind"] > RETIRED]):
+            records += as_records(held, notes.compress(notes["kind"] <= RETIRED))
+            if len(notes := notes.compress(notes["kind"] > RETIRED)):
                 self._note(notes, before[notes["step"]])
         return records
 
@@ -135,14 +135,16 @@ class StoryStage:
         """Keep the notes that are for the rules. Each comes after so many forecasts."""
         found, kinds = self._notes, notes["kind"]
         own = kinds == OF_FORECAST
-        for row, numbers in zip(forecasts[own].tolist(), as_numbers(notes[own]), strict=True):
+        for row, numbers in zip(
+            forecasts[own].tolist(), as_numbers(notes.compress(own)), strict=True
+        ):
             found.of_forecasts[row] = numbers
         places = len(found.arrivals) + len(found.endings) + np.arange((~own).sum())
-        notes, forecasts = notes[~own], forecasts[~own]
+        notes, forecasts = notes.compress(~own), forecasts[~own]
         own = notes["kind"] == OF_ARRIVAL
         steps = zip(forecasts[own].tolist(), places[own].tolist(), strict=True)
         rows = (notes["step"] - forecasts)[own].tolist()
-        found.arrivals += zip(steps, rows, as_numbers(notes[own]), strict=True)
+        found.arrivals += zip(steps, rows, as_numbers(notes.compress(own)), strict=True)
         own = notes["kind"] == ENDING
         steps = zip(forecasts[own].tolist(), places[own].tolist(), strict=True)
         into = [f"{number:016x}" if number else None for number in notes["into"][own].tolist()]

@@ -94,7 +94,7 @@ def changes_of(held: Holdings) -> dict[str, Fields]:
 
 
 def _members(held: Holdings, slots: Slots) -> Iterator[Member]:
-    rows, terms = held.tables.members[slots], held.tables.terms.view(np.uint8).data
+    rows, terms = held.tables.members.take(slots), held.tables.terms.view(np.uint8).data
     spans = (8 * rows["start"]).tolist(), (8 * (rows["start"] + rows["terms"])).tolist()
     forecasts = zip(rows[list(SIZES)].tolist(), rows["has_forecast"].tolist(), strict=True)
     names = ("cascade_id", "text", "author", "platform")
@@ -110,7 +110,7 @@ def _members(held: Holdings, slots: Slots) -> Iterator[Member]:
 
 
 def _heads(held: Holdings, places: Slots) -> Iterator[StoryHead]:
-    rows, members = held.tables.stories[places], held.tables.members
+    rows, members = held.tables.stories.take(places), held.tables.members
     joined: list[list[tuple[int, str, float]]] = [[] for _ in range(len(rows))]
     for row in np.flatnonzero(rows["untold"]).tolist():
         slot = rows["first_untold"][row]

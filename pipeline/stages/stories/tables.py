@@ -128,7 +128,7 @@ def with_room(tables: Tables, posts: int, terms: int) -> Tables:
 
 def _grown(rows: np.ndarray, size: int) -> np.ndarray:
     larger = np.zeros(size, rows.dtype)
-    larger[: len(rows)] = rows
+    larger.view(np.uint8)[: rows.nbytes] = rows.view(np.uint8)  # Fields are copied slowly.
     return larger
 
 

@@ -16,6 +16,7 @@ from pipeline.schema.accounts import account_key
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.waiting import as_events
 from pipeline.stages.stories import tables
+from tests.runtime.test_watermarks import interleaved
 from tests.stages.cascades.streams import SHORT, Store, burst, event, saying, worded
 
 RULES = "one: observed >= 5 once a story; big: story_observed >= 40 once a story"
@@ -97,22 +98,8 @@ def test_any_partitions_batches_and_restarts_give_the_records_of_one_pass(
     rng, events = random.Random(complete), stream(1 + complete)
     stories, alerts = run(events, complete=complete)
     assert {"story", "merged"} <= {one.kind for one in stories} or limited
-    left = {n: [e for e in events if int(e.cascade_id.split("/")[1]) % 3 == n] for n in range(3)}
-    engines, later, store, made = (
-        [Engine(CONFIG) for _ in left],
-        LaterStages(CONFIG, 3),
-        Store(),
-        [],
-    )
-    rules = RuleSet(CONFIG.alerts, {})
-    while left:
-        number, count = rng.choice(list(left)), rng.choice([1, 7, 60])
-        if left[number]:
-            output = engines[number].process(as_events(left[number][:count]))
-            del left[number][:count]
-        else:
-            output = engines[number].end(events[-1].time, complete)
-            del left[number]
+    later, store, made, rules = LaterStages(CONFIG, 3), Store(), [], RuleSet(CONFIG.alerts, {})
+    for output, number in interleaved(events, 3, complete, rng, CONFIG):
         later.stages.pack = lambda: None
         made.append(later.take(output, number))
         for name, fields in later.stages.changes().items():
