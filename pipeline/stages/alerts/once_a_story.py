@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,15 +14,16 @@ from pipeline.stages.stories.notes import Step, StoryNotes
 
 Stories = Sequence[StoryNumbers | None]
 """Each row's story, where the stories stage holds its post."""
+_NO_RULES = frozenset[str]()
 
 
 def story_columns(rows: Forecasts, stories: Stories) -> dict[str, np.ndarray]:
     """Return the columns of each row's story. A post that has none is a story by itself."""
     columns = {**rows.columns, "posts": np.ones(len(rows))}
-    known = [row for row, story in enumerate(stories) if story]
+    known = np.flatnonzero([story is not None for story in stories])
     found = {name: columns[name.removeprefix("story_")].copy() for name in OF_STORY}
     for name, column in found.items():
-        column[known] = [getattr(stories[row], name.removeprefix("story_")) for row in known]
+        column[known] = list(map(attrgetter(name.removeprefix("story_")), filter(None, stories)))
     return found
 
 
@@ -36,7 +38,7 @@ class FiredStories:
 
     def begin(self, notes: StoryNotes, met: Mapping[int, frozenset[str]]) -> None:
         """Start a run. `met` has the rules that each of its arrivals meets."""
-        steps = [(*ending, -1, frozenset[str]()) for ending in notes.endings]
+        steps = [(*ending, -1, _NO_RULES) for ending in notes.endings]
         for number, rules in met.items():
             step, _, story = notes.arrivals[number]
             steps.append((step, story.story_id, None, number, rules))

@@ -162,7 +162,7 @@ class AlertStage:
         alerts = [alert for _, alert in self._fire(comparing, forecasts, met, stories)]
         for name in _names(forecasts, np.flatnonzero(forecasts.final)):
             self._posts.drop(name)
-        ids = [forecasts.cascade_ids[row].decode() for row in rows.tolist()]
+        ids = [forecasts.cascade_ids[row].decode() for row in known[1]]
         dated = (column[rows].tolist() for column in (columns["time"], ratios, others))
         return Judged(alerts, list(zip(ids, *dated, strict=True)))
 
@@ -205,7 +205,8 @@ class AlertStage:
                 continue
             post = self._posts.get(name) or _OpenPost()
             # From here on the post's final forecast says when to forget these.
-            if early := set((self._announced.get(name) or (0, ()))[1]).difference(post.fired):
+            announced = self._announced.get(name)
+            if early := announced and set(announced[1]).difference(post.fired):
                 post.fired += sorted(early)
                 self._keep(name, post)
             meeting = met[row] - group.on_forecast if inflated[row] else met[row]
@@ -214,13 +215,16 @@ class AlertStage:
             if story := stories[row] if group.per_story else None:
                 self._stories.reach(row)
                 # A post that fired while it was in no story, or in another, speaks for this one.
-                self._stories.add(story.story_id, group.per_story.intersection(post.fired))
-                told = group.per_story.intersection(self._stories.of(story.story_id))
-                meeting -= told.difference(post.fired)
+                if post.fired:
+                    self._stories.add(story.story_id, group.per_story.intersection(post.fired))
+                if told := self._stories.of(story.story_id):
+                    meeting -= group.per_story.intersection(told).difference(post.fired)
             due = set(meeting).difference(post.fired)
             for rule in tops & meeting:
                 if not self._enters_top(group.rules[rule], of, name, post, *ranked[row]):
                     due.discard(rule)
+            if not due:
+                continue
             for rule in sorted(due):
                 post.fired.append(rule)
                 self._keep(name, post)
@@ -250,7 +254,7 @@ class AlertStage:
         return fires
 
     def _ranking(self, rule: Rule, of: str = "") -> Ranking:
-        return self._tops.put(rule.name + of, self._tops.get(rule.name + of) or Ranking(rule.text))
+        return self._tops.put(name := rule.name + of, self._tops.get(name) or Ranking(rule.text))
 
     def _keep(self, name: str, post: _OpenPost) -> None:
         if post.fired or post.size or post.ranks:

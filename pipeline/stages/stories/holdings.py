@@ -63,13 +63,15 @@ class Holdings:
         tables.member_marks[members] = np.where(is_free, FREE, STORED)
         tables.story_marks[stories] = np.where(tables.stories["members"][stories], STORED, FREE)
 
+    def terms_of(self, slots: Slots) -> Longs:
+        """Return the terms of these members, end to end."""
+        starts, counts = self.tables.members["start"][slots], self.tables.members["terms"][slots]
+        shifts = np.repeat(starts - (np.cumsum(counts) - counts), counts)
+        return self.tables.terms[shifts + np.arange(len(shifts))]
+
     def _compact(self, more: int) -> None:
         """Keep only the terms that members have, with room for more."""
-        members = self.tables.members
-        slots = np.flatnonzero(members["terms"])
-        counts = members["terms"][slots]
-        starts, used = np.cumsum(counts) - counts, int(counts.sum())
-        terms = np.empty(2 * (used + more), np.int64)
-        places = np.repeat(members["start"][slots] - starts, counts) + np.arange(used)
-        terms[:used], members["start"][slots] = self.tables.terms[places], starts
-        self.tables, self._terms_used = self.tables._replace(terms=terms), used
+        counts, kept = self.tables.members["terms"], self.terms_of(np.arange(len(self.words)))
+        terms, self._terms_used = np.empty(2 * (len(kept) + more), np.int64), len(kept)
+        terms[: len(kept)], self.tables.members["start"] = kept, np.cumsum(counts) - counts
+        self.tables = self.tables._replace(terms=terms)

@@ -1,7 +1,8 @@
 """The stage's members and stories as they are stored. The index follows from the members."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 
 import msgspec
 import numpy as np
@@ -74,55 +75,65 @@ class StoryHead(msgspec.Struct, array_like=True, gc=False):
     recorded: float
     due: float
     is_changed: bool
-    joined: list[tuple[int, str, float]]
+    joined: tuple[tuple[int, str, float], ...]
     """The key, the id and the time of each post that no record has told of."""
 
 
 def changes_of(held: Holdings) -> dict[str, Fields]:
     tables, (slots, places) = held.tables, held.changed()
     keys = tables.members["key"][slots]
-    posts: Fields = dict.fromkeys(map("{:x}".format, keys.tolist()))
     slots = held.find(keys)  # A post that has left may have come back, in another slot.
-    kept = _members(held, slots[slots > 0])
-    posts |= {f"{member.key:x}": packed_value(member) for member in kept}
+    names = [f"{key:x}" for key in keys.tolist()]
     places = places[tables.stories["has_head"][places]]
-    heads: Fields = dict.fromkeys(story_ids(tables.stories["key"][places]))
-    places = places[tables.stories["members"][places] > 0]
-    names = story_ids(tables.stories["key"][places])
-    heads |= zip(names, map(packed_value, _heads(held, places)), strict=True)
-    return dict(zip(TABLES, (posts, heads), strict=True))
+    # The open ones go last, as one could have the number of a story that has gone.
+    places = places[tables.stories["members"][places].argsort()]
+    ids, is_open = story_ids(tables.stories["key"][places]), tables.stories["members"][places] > 0
+    posts = _fields(names, slots > 0, _members(held, slots[slots > 0]))
+    return {TABLES[0]: posts, TABLES[1]: _fields(ids, is_open, _heads(held, places[is_open]))}
+
+
+def _fields(names: list[str], is_kept: np.ndarray, kept: Iterable[object]) -> Fields:
+    values = np.full(len(names), None)
+    values[is_kept] = np.fromiter(map(packed_value, kept), object)
+    return dict(zip(names, values.tolist(), strict=True))
 
 
 def _members(held: Holdings, slots: Slots) -> Iterator[Member]:
-    rows, terms = held.tables.members.take(slots), held.tables.terms.view(np.uint8).data
-    spans = (8 * rows["start"]).tolist(), (8 * (rows["start"] + rows["terms"])).tolist()
-    forecasts = zip(rows[list(SIZES)].tolist(), rows["has_forecast"].tolist(), strict=True)
+    rows, terms = held.tables.members.take(slots), held.terms_of(slots).tobytes()
+    ends = np.cumsum(8 * rows["terms"]).tolist()
+    forecasts, known = np.full(len(rows), None), rows["has_forecast"]
+    forecasts[known] = np.fromiter(_tuples(rows.compress(known), SIZES), object)
     names = ("cascade_id", "text", "author", "platform")
     columns = {
         **{name: rows[name].tolist() for name in _OF_MEMBER},
         **dict(zip(names, held.words[slots, :LABEL].T.tolist(), strict=True)),
         "story": held.tables.stories["key"][rows["story"]].tolist(),
-        "packed_terms": [terms[start:end] for start, end in zip(*spans, strict=True)],
-        "owners": rows[list(_OWNERS)].tolist(),
-        "forecast": [sizes if is_known else None for sizes, is_known in forecasts],
+        "packed_terms": (terms[start:end] for start, end in pairwise([0, *ends])),
+        "owners": _tuples(rows, _OWNERS),
+        "forecast": forecasts.tolist(),
     }
     return map(Member, *map(columns.__getitem__, Member.__struct_fields__))
 
 
+def _tuples(rows: np.ndarray, names: Iterable[str]) -> Iterator[tuple[float, ...]]:
+    return zip(*(rows[name].tolist() for name in names), strict=True)
+
+
 def _heads(held: Holdings, places: Slots) -> Iterator[StoryHead]:
     rows, members = held.tables.stories.take(places), held.tables.members
-    joined: list[list[tuple[int, str, float]]] = [[] for _ in range(len(rows))]
+    joined: list[tuple[tuple[int, str, float], ...]] = [()] * len(rows)
     for row in np.flatnonzero(rows["untold"]).tolist():
-        slot = rows["first_untold"][row]
+        slot, own = rows["first_untold"][row], []
         for _ in range(rows["untold"][row]):
             key, posted = members["key"].item(slot), members["posted"].item(slot)
-            joined[row].append((key, held.words[slot, ID], posted))
+            own.append((key, held.words[slot, ID], posted))
             slot = members["next_untold"][slot]
+        joined[row] = tuple(own)
     dues = np.where(rows["timer"] == NONE, math.inf, held.tables.timers["due"][rows["timer"]])
     columns = {
         **{name: rows[name].tolist() for name in _OF_HEAD},
-        "paces": rows[list(_PACES)].tolist(),
-        "shown": rows[list(_SHOWN)].tolist(),
+        "paces": _tuples(rows, _PACES),
+        "shown": _tuples(rows, _SHOWN),
         "lead": [key or None for key in members["key"][rows["lead"]].tolist()],
         "due": dues.tolist(),
         "joined": joined,
