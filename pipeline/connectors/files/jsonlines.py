@@ -23,9 +23,12 @@ from pipeline.schema import limits
 from pipeline.schema.batches import as_columns, join
 from pipeline.schema.events import Events
 from pipeline.schema.feature_messages import with_features
-from pipeline.schema.messages import NOT_UTF8, BadMessage, decode_messages
+from pipeline.schema.messages import NOT_UTF8, BadMessage, Control, decode_messages
+from pipeline.schema.scanning import decode_spans
+from pipeline.schema.strings import Spans
 
 _SAMPLE = 1000  # Objects that show a file's names.
+_SHORT = 500_000  # So many bytes are decoded sooner than the compiled decoder is loaded.
 _REMARKS = (b"//", b"#", b"```")
 _NUMBER_OR_ISO = re.compile(r"[0-9.]*$|[0-9]{4}-[0-9]{2}-[0-9]{2}(?!.*UTC)")
 
@@ -64,7 +67,7 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
             source.time_unit = _time_unit(pieces.texts[:101])
         per_second = limits.PER_SECOND[source.time_unit or "s"]
         batches = []
-        for item in decode_messages(pieces.texts, pieces.lines, per_second):
+        for item in _decoded(pieces, per_second):
             if isinstance(item, Events):
                 featured, flaws = with_features(item, source.options.features)
                 batches.append(featured)
@@ -77,6 +80,12 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
                 source.report.note_deletions(item)
         events = batches[0] if len(batches) == 1 else join(batches or [as_columns([], [])])
         yield source.accept(events, {}, pieces.unread)
+
+
+def _decoded(pieces: Pieces, per_second: float) -> list[Events | Control | BadMessage]:
+    if per_second != 1.0 or sum(map(len, pieces.texts)) <= _SHORT:
+        return decode_messages(pieces.texts, pieces.lines, per_second)
+    return decode_spans(Spans.of(pieces.texts), pieces.lines)
 
 
 def _is_event(message: dict[str, Any]) -> bool:

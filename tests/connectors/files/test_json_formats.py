@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from pipeline.connectors.files import blocks
+from pipeline.connectors.files import blocks, jsonlines
 from pipeline.connectors.files.log import read_log
 from pipeline.errors import UserError
 from pipeline.schema.messages import encode_events
@@ -208,3 +208,19 @@ def test_flat_objects_may_have_other_names(read):
         read(named)
     with pytest.raises(UserError, match="--date-order"):
         read(lines({"cascade_id": "a", "time": "03/04/2024 10:00"}))
+
+
+def test_a_long_file_is_read_by_the_compiled_decoder_as_a_short_one_is(tmp_path, monkeypatch):
+    rng, odd = random.Random(0), ["{", "", '{"control":"tick","time":1}', '{"cascade_id":"a"}']
+    said = [{}, {"text": " Grüße\n🔥 ", "author": "@ada"}, {"event_id": 7}, {"followers": "12"}]
+    events = [{"cascade_id": f"c{n % 70}", "time": T0 + n // 3} for n in range(3000)]
+    rows = [json.dumps(one | rng.choices(said, [600, 600, 600, 1])[0]) for one in events]
+    rows[700:700], rows[2000:2000] = odd[:2], odd[2:]
+    (path := tmp_path / "log.jsonl").write_text("\n".join(rows))
+    found = []
+    for short in (0, 10**9):
+        monkeypatch.setattr(jsonlines, "_SHORT", short)
+        with read_log([str(path)]) as log:
+            messages = [one for events in log.batches() for one in encode_events(events)]
+            found.append((messages, log.report.skipped, log.report.rejected))
+    assert found[0] == found[1] and (len(found[0][0]), *found[0][1:]) == (3000, 2, 2)
