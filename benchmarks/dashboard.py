@@ -14,7 +14,8 @@ import numpy as np
 
 from benchmarks import history
 from benchmarks.measuring import Row, compared, seconds
-from pipeline.dashboard.store.cascades import CascadeStore, Query, listed
+from pipeline.dashboard.store.cascade_queries import Query, listed
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.schema.posts import Post
 from pipeline.schema.records import Prediction

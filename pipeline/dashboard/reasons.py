@@ -9,7 +9,7 @@ from pipeline.dashboard.spelling import account, between, count, percent, plural
 from pipeline.dashboard.state import DashboardState
 from pipeline.dashboard.store import past_forecasts
 from pipeline.dashboard.store.accuracy import scores
-from pipeline.dashboard.store.cascades import StoredCascade
+from pipeline.dashboard.store.cascade_queries import StoredCascade
 from pipeline.dashboard.store.peers import Peers, peers_of
 from pipeline.errors import UserError
 from pipeline.forecasting.backtests.alerts import foretells

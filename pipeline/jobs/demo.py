@@ -26,7 +26,8 @@ from pipeline.connectors.files.simulated import simulated_log
 from pipeline.connectors.live.sources import LiveSource, SourceRequest
 from pipeline.dashboard.app import dashboard
 from pipeline.dashboard.state import DashboardState
-from pipeline.dashboard.store.cascades import CascadeStore, Query
+from pipeline.dashboard.store.cascade_queries import Query
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.terminal import EMPTY, HEADINGS, LEGEND, cells
 from pipeline.forecasting.models.model_file import load_model
 from pipeline.infra.kafka.topics import ALL_TOPICS, create_topics

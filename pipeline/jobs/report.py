@@ -17,7 +17,7 @@ from pipeline.dashboard.report.contents import ReportRequest, gather
 from pipeline.dashboard.report.document import as_html
 from pipeline.dashboard.rewind import Rewinds
 from pipeline.dashboard.state import DashboardState
-from pipeline.dashboard.store.cascades import Query
+from pipeline.dashboard.store.cascade_queries import Query
 from pipeline.errors import UserError
 from pipeline.infra.http.access import is_loopback
 from pipeline.infra.http.proxies import proxy_fault, proxy_for

@@ -2,7 +2,8 @@
 
 import msgspec
 
-from pipeline.dashboard.store.cascades import CascadeStore, Query
+from pipeline.dashboard.store.cascade_queries import Query
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.schema.records import Alert, Overperformance, Prediction
 

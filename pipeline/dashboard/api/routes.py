@@ -11,7 +11,7 @@ from pipeline.connectors.links import address_of
 from pipeline.dashboard.api import spreadsheet
 from pipeline.dashboard.state import DashboardState
 from pipeline.dashboard.store import past_forecasts, topics
-from pipeline.dashboard.store.cascades import Query, listed
+from pipeline.dashboard.store.cascade_queries import Query, listed
 from pipeline.errors import UserError
 from pipeline.schema.messages import epoch_seconds
 

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 
-from pipeline.dashboard.store.cascades import StoredCascade
+from pipeline.dashboard.store.cascade_queries import StoredCascade
 from pipeline.rules.words import as_cell
 from pipeline.schema.posts import FIRST_FIELDS, LATER_FIELDS
 

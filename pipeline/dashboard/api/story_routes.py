@@ -10,7 +10,7 @@ from pipeline.connectors.links import post_url
 from pipeline.dashboard.api.routes import STATE, choice, filters, page_of, paging, refusal, viewed
 from pipeline.dashboard.rewind import RewoundState
 from pipeline.dashboard.state import DashboardState
-from pipeline.dashboard.store.cascades import Query
+from pipeline.dashboard.store.cascade_queries import Query
 from pipeline.dashboard.store.stories import StoryQuery
 
 routes = web.RouteTableDef()

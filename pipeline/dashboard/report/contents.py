@@ -12,7 +12,7 @@ from pipeline.dashboard.reasons import Events, Reasons, events_of, explain
 from pipeline.dashboard.rewind import RewoundState
 from pipeline.dashboard.rule_records import Record, Verdict
 from pipeline.dashboard.state import DashboardState
-from pipeline.dashboard.store.cascades import Query, StoredCascade, Topic
+from pipeline.dashboard.store.cascade_queries import Query, StoredCascade, Topic
 from pipeline.schema.records import Alert, Prediction
 
 USUAL_POSTS, MOST_POSTS = 6, 50

@@ -273,5 +273,5 @@ def _described(row: Sequence[Any]) -> dict[str, Any]:
 
 
 def _is_sound(record: Story) -> bool:
-    counts = (record.revision, record.posts, record.authors, record.observed)
-    return record.schema == SCHEMA and all(0 <= n < 2**62 for n in counts) and record.time < 1e12
+    bits = record.revision | record.posts | record.authors | record.observed
+    return record.schema == SCHEMA and 0 <= bits < 2**62 and record.time < 1e12

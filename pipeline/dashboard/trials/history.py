@@ -7,7 +7,7 @@ import numpy as np
 
 from hawkes_core.internal import HIGH, LOW, SCORES, Floats
 from pipeline.dashboard.store import past_forecasts
-from pipeline.dashboard.store.cascades import StoredPast
+from pipeline.dashboard.store.cascade_queries import StoredPast
 from pipeline.forecasting.models.answers import QUANTILES
 from pipeline.rules.parsing import Rule
 from pipeline.schema.between_stages import VERSION, Origin, StageMessage

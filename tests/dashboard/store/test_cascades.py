@@ -7,7 +7,7 @@ from pipeline.connectors.links import post_url
 from pipeline.dashboard.store import past_forecasts
 from pipeline.dashboard.store.accuracy import AccuracyStore
 from pipeline.dashboard.store.alerts import AlertStore
-from pipeline.dashboard.store.cascades import Query
+from pipeline.dashboard.store.cascade_queries import Query
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.throughput import Standing, Throughput
 from pipeline.dashboard.terminal import cells

@@ -13,7 +13,8 @@ import pytest
 
 from pipeline.dashboard.api.spreadsheet import HEADER, as_line
 from pipeline.dashboard.store.alerts import AlertStore
-from pipeline.dashboard.store.cascades import CascadeStore, Query
+from pipeline.dashboard.store.cascade_queries import Query
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import _STEPS, HistoryDatabase
 from pipeline.errors import UserError
 from pipeline.infra.redis.connection import connect
@@ -132,7 +133,7 @@ def test_a_search_ignores_accents(written, typed):
 
 
 def test_an_export_has_each_row_once_though_the_store_changes_meanwhile(monkeypatch):
-    monkeypatch.setattr("pipeline.dashboard.store.cascades._READ_AT_ONCE", 2)
+    monkeypatch.setattr("pipeline.dashboard.store.cascade_queries._READ_AT_ONCE", 2)
     store = store_of([record("old", 1)])
     before = time.time()
     store.add(encoded([record(name, size) for name, size in zip("abc", (9, 8, 7), strict=True)]))

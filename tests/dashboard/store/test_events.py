@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from pipeline.dashboard.store.attribution import describe_events
-from pipeline.dashboard.store.cascades import CascadeStore, Query
+from pipeline.dashboard.store.cascade_queries import Query
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.schema.accounts import account_key
 from pipeline.stages.cascades.engine import Engine

@@ -9,7 +9,8 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from pipeline.dashboard.store.cascades import CascadeStore, Query
+from pipeline.dashboard.store.cascade_queries import Query
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.infra.kafka.topics import OVERPERFORMANCE
 from tests.dashboard.records import encoded, overperformance, record, store_of

@@ -5,7 +5,8 @@ from collections import defaultdict
 
 import pytest
 
-from pipeline.dashboard.store.cascades import CascadeStore, Query
+from pipeline.dashboard.store.cascade_queries import Query
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.rules.words import hashtags, links
 from pipeline.schema.posts import Post

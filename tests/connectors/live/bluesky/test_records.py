@@ -5,7 +5,8 @@ import pytest
 from pipeline.connectors.files.log import read_log
 from pipeline.connectors.files.options import ReadOptions
 from pipeline.connectors.files.platforms.jetstream import read_frame
-from pipeline.dashboard.store.cascades import CascadeStore, Query
+from pipeline.dashboard.store.cascade_queries import Query
+from pipeline.dashboard.store.cascades import CascadeStore
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.rules.conditions import Words
 from pipeline.rules.matching import WordMatcher
