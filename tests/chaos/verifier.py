@@ -16,6 +16,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 import msgspec
+import zstandard
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from tests.chaos import edited_rules, whole_stream
@@ -122,7 +123,9 @@ def worded_posts(ask, tags):
             command, *arguments = readers[ask(tag, "TYPE", key)]
             values = ask(tag, command, key, *arguments)
             for value in values if isinstance(values, list) else [values]:
-                found.update(re.findall(rb"qq((?:[0-9a-f]{2})+)qq", value))
+                is_page = key.endswith(b":notes") and value.startswith(zstandard.FRAME_HEADER)
+                text = zstandard.decompress(value) if is_page else value
+                found.update(re.findall(rb"qq((?:[0-9a-f]{2})+)qq", text))
     return {bytes.fromhex(word.decode()).decode() for word in found}
 
 

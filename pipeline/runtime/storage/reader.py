@@ -21,9 +21,10 @@ from pipeline.stages.cascades.containers.shelf import LIVE
 from pipeline.stages.cascades.containers.slots import text_keys
 from pipeline.stages.cascades.posts.store import named_reposters, traces
 from pipeline.stages.cascades.posts.vias import Traces
-from pipeline.stages.cascades.state import EVENT, ROOT_FIELDS
-from pipeline.stages.cascades.storing import compact
+from pipeline.stages.cascades.state import ROOT_FIELDS
+from pipeline.stages.cascades.storing import compact, packing
 from pipeline.stages.cascades.storing.header import STATE_VERSION, Header
+from pipeline.stages.cascades.storing.numbers import MOST_EVENT
 from pipeline.stages.cascades.tallies import HIGHEST
 from pipeline.stages.stored import damaged
 
@@ -118,11 +119,12 @@ class StateReader:
                     total, events = len(events), events[:most]
                 else:
                     key = f"{tag}:history:{cascade_id}"
-                    data = self._client.getrange(key, 0, most * EVENT.itemsize - 1)
-                    if not data or not (total := self._client.strlen(key) // EVENT.itemsize):
-                        return None
+                    data = self._client.getrange(key, 0, most * MOST_EVENT - 1)
+                    again = self._client.hget(f"{tag}:rows", cascade_id)
+                    if not data or not again or again[0] != row[0]:
+                        return None  # Between the two reads it closed, or was written anew.
                     root = np.frombuffer(row, np.dtype(ROOT_FIELDS), count=1, offset=8)[0]
-                    events = np.frombuffer(data, EVENT)
+                    events, total = packing.first_events(row, data, most), packing.events_in(row)
             except ValueError:
                 raise damaged("a cascade's row or history") from None
             named = named_reposters(partial(self._client.hget, f"{tag}:notes"), cascade_id)

@@ -14,7 +14,7 @@ from itertools import chain, islice
 import numpy as np
 
 from pipeline.schema.strings import Strings
-from pipeline.stages.cascades import steps
+from pipeline.stages.cascades import frozen, steps
 from pipeline.stages.cascades.containers import slots
 from pipeline.stages.cascades.containers.keyset import Keys
 from pipeline.stages.cascades.containers.shelf import LABEL, LIVE, Shelf, labels_of
@@ -36,12 +36,13 @@ _COMPACT = bytes([LIVE])
 
 
 class Cascades:
-    def __init__(self, tables: Tables, rules: Rules, awake: int) -> None:
-        """About `awake` small cascades may gather before the idle ones are put to sleep."""
+    def __init__(self, tables: Tables, rules: Rules, awake: int, freezes: bool) -> None:
+        """About `awake` small cascades may gather before the idle ones are put to sleep. It
+        `freezes` the stored events of large ones, unless the caller reads their rows."""
         self.tables, self._rules, self._head = tables, rules, tables.head[0]
         self.quiet, self._active = Shelf(tables.ages), Shelf(tables.ages)
         self._awake = self._sweep_at = awake
-        self._in_rows = np.zeros(0, np.int32)
+        self._in_rows, self._freezes = np.zeros(0, np.int32), freezes
 
     def __len__(self) -> int:
         return int(self._head["timers"]) + self.quiet.count + self._active.count
@@ -90,6 +91,13 @@ class Cascades:
         if self._active.count:
             places = self._active.every()
             self._wake(self._active, places[wanted(self._active.labels[places])])
+
+    def thaw(self, own: Slots) -> None:
+        """Give these cascades rows for all their events, as they are about to get tallies."""
+        for slot in np.unique(own[self.tables.cascades["frozen"][own] > 0]).tolist():
+            events = int(self.tables.cascades["events"][slot])
+            self.make_room(rows=2 * events, keys=events)
+            frozen.thaw(self._head, self.tables.cascades[slot], self.tables.pool, self.tables.seen)
 
     def make_stale(self) -> None:
         """Have each refitted before its next record."""
@@ -144,6 +152,7 @@ class Cascades:
             names, (packed, added) = slots.names_of(tables, large), packing.pack(tables, large)
             rows.update(zip(names, packed, strict=True))
             appended = {name: data for name, data in zip(names, added, strict=True) if data}
+            self._freeze(large)
         self._put_to_sleep(self.quiet, own[quiet])
         self.sweep()
         # An id can close and, once forgotten, open again within a batch.
@@ -204,10 +213,17 @@ class Cascades:
         ids, packed = Strings.of(rows), list(rows.values())
         lists = [histories.get(name, b"") for name in rows]
         own = self.find(ids)
-        events = (sum(map(len, packed)) + sum(map(len, lists))) // 24
+        counts = zip(map(packing.events_in, packed), map(len, lists), strict=True)
+        events = sum(map(min, counts)) + sum(map(len, packed)) // 24
         self.make_room(rows=2 * events, keys=events, active=sum(map(bool, lists)))
         if (bad := packing.unpack(self.tables, own, packed, lists)) != NONE:
             raise damaged(f"cascade {list(rows)[bad]!r}")
+        self._freeze(own)
+
+    def _freeze(self, large: Slots) -> None:
+        if self._freezes and len(own := frozen.due(self.tables, large)):
+            self.make_room(rows=2 * int(self.tables.cascades["events"][own].sum()))
+            frozen.freeze(self.tables, own)
 
     def _wake(self, shelf: Shelf, places: Keys) -> None:
         if not len(places):

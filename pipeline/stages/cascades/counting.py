@@ -69,7 +69,9 @@ class Counting:
         if awake is None:
             awake = _AWAKE_STORED if track_changes else _AWAKE
         tables = empty_tables((*config.checkpoints, config.horizon))
-        self._cascades = Cascades(tables, self._rules, awake)
+        self._cascades = Cascades(
+            tables, self._rules, awake, not (config.features or keep_examples)
+        )
         self._head = self._tables.head[0]
         self._posts = Posts(self._cascades.sizes, config.min_events, with_reposters=track_changes)
         self._gaps: list[gaps.Gap] = []
@@ -137,6 +139,8 @@ class Counting:
         ids = Strings.of(events.cascade_ids)
         own = self._cascades.find(ids)
         self._rebuild(own)
+        if totals.size:
+            self._cascades.thaw(own[events.cascade[polls]])
         unknown = {PREFIX + name: np.full(len(events), np.nan) for name in self.withheld}
         batch = steps.LoopInput(
             own[events.cascade],

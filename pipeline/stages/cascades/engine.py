@@ -243,7 +243,7 @@ class Engine(Counting):
 
     @staticmethod
     def has_history(row: bytes) -> bool:
-        return row[:1] == bytes([packing.ACTIVE])
+        return row[:1] in (bytes([packing.ACTIVE]), bytes([packing.WITH_WORDS]))
 
     @classmethod
     def restore(cls, config: EngineConfig, state: State, model: Model | None = None) -> Self:
@@ -293,8 +293,10 @@ class Engine(Counting):
             engine.remove([("c", 0.0)])
             stored = engine.changes()
             tables = {t: {n: v for n, v in own.items() if v} for t, own in stored.tables.items()}
-            engine = cls.restore(config, State(stored.header, tables, stored.appended, b""))
+            state = State(stored.header, tables, stored.appended, b"")
+            engine = cls.restore(replace(config, features=()), state)  # So that events freeze.
             engine.process(as_events(events[:2]))
+            engine.process(as_events([msgspec.structs.replace(polls[0], cascade_id="c")]))
             engine.process(as_events([msgspec.structs.replace(events[0], time=200.0)]))
             engine.cutoff = -math.inf
             engine.survey(0.0)

@@ -1,8 +1,12 @@
-"""Each open cascade's events, side by side in a block of the pool that doubles when it is full."""
+"""Each open cascade's events, side by side in a block of the pool that doubles when it is full.
+
+A large cascade's older events are not there, but `frozen`.
+"""
 
 import numpy as np
 
 from hawkes_core.internal import Floats, Record, borrowing, compiled, int64
+from pipeline.stages.cascades import frozen
 from pipeline.stages.cascades.containers.pool import allocate, release
 from pipeline.stages.cascades.originals import is_rebuilt, origin
 from pipeline.stages.cascades.tallies import HIGHEST
@@ -11,8 +15,8 @@ from pipeline.stages.cascades.tallies import HIGHEST
 @borrowing
 def rows_wanted(cascade: Record, more: int) -> int:
     """Return how many rows of the pool a cascade needs to take so many more of its own."""
-    wanted = 0
-    for count in range(cascade["events"], cascade["events"] + more):
+    wanted, rows = 0, cascade["events"] - cascade["frozen"]
+    for count in range(rows, rows + more):
         wanted += max(2 * count, 1) if count & (count - 1) == 0 else 0
     return wanted
 
@@ -21,7 +25,7 @@ def rows_wanted(cascade: Record, more: int) -> int:
 def append(
     head: Record, pool: np.ndarray, cascade: Record, time: float, followers: float, key: int
 ) -> None:
-    count, block = int64(cascade["events"]), int64(cascade["block"])
+    count, block = int64(cascade["events"] - cascade["frozen"]), int64(cascade["block"])
     rows = rows_wanted(cascade, int64(1))
     if rows > 0:
         larger = allocate(head, pool, rows)
@@ -43,8 +47,14 @@ def reposts(pool: np.ndarray, cascade: Record, horizon: float) -> tuple[Floats, 
     times, followers = np.empty(count), np.empty(count)
     last = origin(cascade) + horizon
     original_passed = is_rebuilt(cascade)
-    for row in range(cascade["block"], cascade["block"] + count):
-        time, mark = pool[row]["time"], pool[row]["followers"]
+    if cascade["frozen"]:
+        frozen.read(pool, cascade, times, followers)
+    for i in range(count):
+        if i < cascade["frozen"]:
+            time, mark = times[i], followers[i]
+        else:
+            event = pool[cascade["block"] + i - cascade["frozen"]]
+            time, mark = event["time"], event["followers"]
         if mark <= HIGHEST:
             continue
         if (

@@ -12,7 +12,7 @@ from pipeline.stages.cascades.state import UNKNOWN
 
 _SAME_POST = 1.0  # Seconds. Feeds often give root_time in whole seconds, and time in finer steps.
 # In `claimed_followers`, once the original has declared itself. A repost then claims its own time.
-_DECLARED = -2.0
+DECLARED = -2.0
 
 
 @compiled
@@ -31,7 +31,7 @@ def origin(cascade: Record) -> float:
 @compiled
 def is_rebuilt(cascade: Record) -> bool:
     """Say whether a cascade's original is known only from its reposts."""
-    declared = cascade["claimed_followers"] == _DECLARED
+    declared = cascade["claimed_followers"] == DECLARED
     return bool(not declared and cascade["first_time"] >= cascade["claimed_time"] + _SAME_POST)
 
 
@@ -46,12 +46,12 @@ def consider(
 ) -> bool:
     """Take an event's evidence, and say whether the original has changed."""
     before = origin(cascade)
-    if cascade["claimed_followers"] == _DECLARED:
+    if cascade["claimed_followers"] == DECLARED:
         cascade["claimed_time"] = min(cascade["claimed_time"], time)
         candidate = original == 1.0
     elif original == 1.0:
         cascade["claimed_time"] = min(cascade["claimed_at"], cascade["first_time"])
-        cascade["claimed_followers"], cascade["first_time"] = _DECLARED, math.inf
+        cascade["claimed_followers"], cascade["first_time"] = DECLARED, math.inf
         candidate = True
     elif math.isnan(root_time) and original != 0.0:
         candidate = True

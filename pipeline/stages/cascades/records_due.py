@@ -33,5 +33,6 @@ def label(out: Record, cascade: Record, slot: int, kind: int, age: float) -> Non
     out["time"] = out["until"] = origin(cascade) + age
     out["key"], out["active"], out["block"] = cascade["key"], cascade["active"], cascade["block"]
     out["events"], out["tallies"] = cascade["events"], cascade["tallies"]
+    out["rows"] = cascade["events"] - cascade["frozen"]
     out["slot"], out["kind"], rebuilt = slot, kind, is_rebuilt(cascade)
     out["followers"] = cascade["claimed_followers"] if rebuilt else cascade["first_followers"]

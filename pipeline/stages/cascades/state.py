@@ -44,10 +44,15 @@ CASCADE = np.dtype(
         ("active", "<i4"),
         ("timer", "<i4"),  # Its place in the heap.
         ("stored", "<i4"),  # Events in its stored history.
+        ("frozen", "<i4"),  # So many of its first events are not in `block`. See `frozen`.
+        ("frozen_block", "<i4"),
+        ("frozen_keys", "<i4"),
+        ("frozen_bytes", "<u4"),
         ("touched", "<i1"),  # Listed in `Tables.touched`.
         ("recent", "<i1"),  # It has had an event since idle ones were last put to sleep.
         ("in_store", "<i1"),  # NOTHING, ROW or ROW_AND_HISTORY.
         ("to_remove", "<i1"),  # The same, for a cascade that has closed in this slot.
+        ("frozen_time", "<f8"),  # Of the last of the frozen events.
     ]
 )
 EVENT = np.dtype([("time", "<f8"), ("followers", "<f8"), ("key", "<i8")])
@@ -83,6 +88,7 @@ EMITTED = np.dtype(
         ("events", "<i4"),
         ("tallies", "<i4"),
         ("block", "<i4"),
+        ("rows", "<i4"),  # In that block.
         ("rebuilt", "<i1"),
         ("one_account", "<i1"),
         ("partial", "<i2"),
@@ -101,7 +107,7 @@ HEAD = np.dtype(
         *((name, "<i8") for name in ("active_used", "active_live", "active_free")),
         *((name, "<i8") for name in ("pool_used", "pool_wanted")),
         *((name, "<i8") for name in ("slots_used", "slots_live", "slot_free")),
-        ("pool_free", "<i8", 32),
+        ("pool_free", "<i8", 128),
     ]
 )
 _MOST_EMITTED = 4096

@@ -19,6 +19,7 @@ from hawkes_core.internal import (
     read,
     refit,
 )
+from pipeline.stages.cascades import frozen
 from pipeline.stages.cascades.containers.keyset import Keys, add, contains, discard
 from pipeline.stages.cascades.containers.pool import activate, deactivate, release
 from pipeline.stages.cascades.containers.timers import drop_timer, set_timer
@@ -112,7 +113,7 @@ def run(
         _touch(head, cascades, tables.touched, slot)
         cascade["recent"] = True
         key = (batch.key[i] ^ (cascade["key"] >> 1)) | 1 if batch.key[i] != 0 else 0
-        if not _admit(head, cascade, tables.seen, tables.closed, rules.horizon, batch, i, key):
+        if not _admit(head, cascade, tables, rules.horizon, batch, i, key):
             continue
         if cascade["events"] == 0:
             clear_original(cascade)
@@ -138,8 +139,7 @@ def run(
 def _admit(
     head: Record,
     cascade: Record,
-    seen: Keys,
-    closed: Keys,
+    tables: Tables,
     horizon: float,
     batch: LoopInput,
     i: int,
@@ -150,7 +150,7 @@ def _admit(
     if cascade["events"] > 0:
         over = time > origin(cascade) + horizon or time > ends
     else:
-        over = ends < max(time, head["watermark"]) or contains(closed, cascade["key"])
+        over = ends < max(time, head["watermark"]) or contains(tables.closed, cascade["key"])
     if over:
         head["after_close"] += 1
         batch.fate[i] = AFTER_CLOSE
@@ -158,7 +158,8 @@ def _admit(
     if time + horizon < head["watermark"]:
         batch.fate[i] = TOO_OLD
         return False
-    if key != 0 and not add(seen, key):
+    is_frozen = cascade["frozen_keys"] > 0 and frozen.has_key(tables.pool, cascade, key)
+    if key != 0 and (is_frozen or not add(tables.seen, key)):
         head["repeats"] += 1
         return False
     head["keys"] += key != 0
@@ -328,10 +329,11 @@ def _fire(tables: Tables, rules: Rules, priors: Priors, slot: int) -> None:
 
 @borrowing
 def _empty(tables: Tables, slot: int) -> int:
-    """Take a cascade's timer and its events' keys out of the tables, and count its events."""
+    """Take a cascade's timer and its events' keys out of the tables, and count its rows."""
     head, cascade, pool = tables.head[0], tables.cascades[slot], tables.pool
     drop_timer(head, tables.timers, tables.cascades, slot)
-    events = int64(cascade["events"])
+    events = int64(cascade["events"] - cascade["frozen"])
+    frozen.drop(head, pool, cascade)
     for row in range(cascade["block"], cascade["block"] + events):
         if pool[row]["key"] != 0:
             discard(tables.seen, pool[row]["key"])
@@ -443,6 +445,6 @@ def clear_emitted(
     """Empty the list of records, and free the rows of the cascades that closed."""
     for i in range(head["emitted"]):
         if emitted[i]["kind"] == FINAL_KIND:
-            release(head, pool, int64(emitted[i]["block"]), int64(emitted[i]["events"]))
+            release(head, pool, int64(emitted[i]["block"]), int64(emitted[i]["rows"]))
             deactivate(head, progress, int64(emitted[i]["active"]))
     head["emitted"] = 0

@@ -9,6 +9,7 @@ import numpy as np
 from pipeline.runtime.in_process import LaterStages
 from pipeline.settings.engine_config import EngineConfig
 from pipeline.settings.loading import load_settings
+from pipeline.stages.cascades.containers.shelf import plain
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.waiting import Held, as_events
 from pipeline.stages.stored import State
@@ -76,6 +77,10 @@ class Store:
         for offset, data in changes.closed:
             self.closed += bytes(max(offset - len(self.closed), 0))
             self.closed[offset : offset + len(data)] = data
+
+    def words(self):
+        """All that the notes hold, with no page compressed."""
+        return b"".join(map(plain, self.notes.values()))
 
     def state(self):
         """Redis keeps no order."""

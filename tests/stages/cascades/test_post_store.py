@@ -121,7 +121,7 @@ def test_posts_and_reposters_are_the_naive_ones_in_any_batches_and_over_restarts
     for name in naive.sizes:
         assert reposters(store, name) == naive.known.get(name, Known(0)).reposters
     for name in naive.deleted:
-        assert f"<{name[9:-5]}>".encode() not in b"".join(store.notes.values())
+        assert f"<{name[9:-5]}>".encode() not in store.words()
     for record in engine.end(complete=True).predictions:
         assert record.post == naive.post(record.cascade_id, record.time - record.age)
     store.apply(engine.changes())
@@ -158,8 +158,24 @@ def test_a_deletion_wipes_a_post_whose_cascade_has_closed():
         store.apply(engine.changes())
     (engine := store.restore(SHORT)).erase(["a"])
     store.apply(changes := engine.changes())
-    assert changes.deleted == ["a"] and "regret" not in repr(store.notes)
+    assert changes.deleted == ["a"] and "regret" not in repr(store.words())
     assert store.restore(SHORT).end(complete=True).predictions[-1].post.text == "stays"
+
+
+def test_a_deletion_wipes_a_post_from_a_compressed_page(monkeypatch):
+    for name, value in {"YOUNG": 20, "STEP": 10}.items():
+        monkeypatch.setattr(posts, name, value)
+    engine, store = Engine(replace(SHORT, min_events=2), track_changes=True), Store()
+    shared = [worded(burst(f"c{n}", n, 2), f"<{n}> " + "and so on " * 20) for n in range(300)]
+    engine.process(as_events([one for own in shared for one in own]))
+    store.apply(engine.changes())
+    pages = sum(len(piece) for name, piece in store.notes.items() if name[0] == "s")
+    assert b"<7>" in store.words() and pages < 300 * 100
+    (engine := store.restore(engine.config)).erase(["c7"])
+    store.apply(engine.changes())
+    assert b"<7>" not in store.words()
+    finals = store.restore(engine.config).end(complete=True).predictions
+    assert {record.cascade_id for record in finals if record.post is None} == {"c7"}
 
 
 def test_a_text_is_written_once_however_many_forecasts_carry_it():

@@ -73,8 +73,8 @@ def test_posts_that_nobody_shares_take_bounded_room(monkeypatch):
     lonely = [worded([event(f"c{n}", 10 + n / 10)], "words")[0] for n in range(3000)]
     engine.process(as_events([*worded(burst("shared", 0, 2), "kept"), *lonely]))
     store.apply(engine.changes())
-    assert engine.open_cascades == 3001 and b"".join(store.notes.values()).count(b"words") < 600
-    assert b"kept" in b"".join(store.notes.values())
+    assert engine.open_cascades == 3001 and store.words().count(b"words") < 600
+    assert b"kept" in store.words()
 
 
 def test_a_deletion_leaves_no_word_or_name_and_a_copy_does_not_bring_them_back():
@@ -82,12 +82,12 @@ def test_a_deletion_leaves_no_word_or_name_and_a_copy_does_not_bring_them_back()
     events = worded(burst("closed", 0, 9), "old") + worded(burst("a", 5000, 9), "regret")
     engine.process(as_events(events + worded([event("quiet", 5050)], "regret")))
     store.apply(engine.changes())
-    assert "regret" in repr(store.notes) and "fan3" in repr(store.notes)
+    assert "regret" in repr(store.words()) and "fan3" in repr(store.words())
     engine.erase(["a", "quiet", "closed", "unknown"])
     copy = {"author": "fan", "root_text": "regret", "root_author": "ann"}
     engine.process(as_events([saying(event("a", 5060, root_time=5000), **copy)]))
     store.apply(changes := engine.changes())
     assert changes.deleted == ["a", "quiet", "closed"]  # A story may have had the quiet one.
-    assert not any(word in repr(store.notes) for word in ("regret", "ann", "fan"))
+    assert not any(word in repr(store.words()) for word in ("regret", "ann", "fan"))
     final = store.restore(SHORT).end(complete=True).predictions[-1]
     assert (final.observed, final.post) == (10, None)

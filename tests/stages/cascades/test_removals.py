@@ -54,7 +54,7 @@ def test_removed_accounts_leave_what_a_naive_filter_leaves_over_restarts(seed):
         engine.remove([(f"did:{who}" if who % 2 else shown(who), math.inf) for who in chosen])
         store.apply(changes := engine.changes())
         assert len(changes.removed) == 2
-        stored = b"".join(store.notes.values())
+        stored = store.words()
         assert {who for who in range(60) if f"<{who}>".encode() in stored} <= set(range(60)) - gone
         engine = store.restore(SHORT) if rng.random() < 0.4 else engine
     for name in (one for one in owner if owner[one] not in gone):
@@ -96,7 +96,7 @@ def test_a_withheld_post_keeps_only_its_label_and_raises_no_alert():
     engine.process(as_events(worded(burst("a", 0, 6), "adult")))
     engine.erase(["a"], "porn")
     store.apply(changes := engine.changes())
-    assert changes.deleted == ["a"] and "adult" not in repr(store.notes)
+    assert changes.deleted == ["a"] and "adult" not in repr(store.words())
     (engine := store.restore(SHORT)).process(as_events(worded(burst("a", 40, 2), "adult")))
     final = engine.end(complete=True).predictions[-1]
     assert (final.observed, final.post) == (8, Post(withheld_for="porn"))

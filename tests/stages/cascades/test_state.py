@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import Mock
 
 import msgspec
 import numpy as np
@@ -7,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pipeline.errors import UserError
-from pipeline.stages.cascades import cascades
+from pipeline.stages.cascades import cascades, frozen
 from pipeline.stages.cascades.containers import keyset
+from pipeline.stages.cascades.containers.shelf import LABEL, LIVE, PAGE, Shelf, labels_of
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.storing import compact
 from pipeline.stages.cascades.waiting import as_events
@@ -96,6 +98,76 @@ def test_the_key_set_behaves_like_a_set(operations):
         assert {k for k in range(-239, 242, 6) if keyset.contains(table, k)} == twin
 
 
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_shelf_behaves_like_a_dictionary_over_restarts_and_wastes_little(compressed):
+    rng, shelf, twin, stored = np.random.default_rng(0), Shelf(np.zeros(1), compressed), {}, {}
+    for step in range(150):
+        data, starts = np.zeros(300 * 90, np.uint8), 90 * np.arange(300)
+        keys, labels = rng.integers(2**62, size=300), labels_of(data)
+        labels["tag"][starts], labels["length"][starts], labels["key"][starts] = LIVE, 90, keys
+        data[starts + LABEL.itemsize] = step
+        shelf.put(data, starts)
+        twin |= dict.fromkeys(keys.tolist(), step)
+        # Most die young, so that the pages which go are not the oldest.
+        keys = np.array(list(twin))
+        keys = keys[np.unique(-rng.geometric([0.005] * 9 + [1e-4], (25, 10)) % len(keys))]
+        data, starts = shelf.take(shelf.find(keys, 0 * keys))
+        assert data[starts + LABEL.itemsize].tolist() == list(map(twin.pop, keys.tolist()))
+        shelf.tidy()
+        stored = {name: piece for name, piece in (stored | shelf.changes()).items() if piece}
+        if step % 7 == 0:
+            shelf = Shelf(np.zeros(1), compressed)
+            assert shelf.restore(stored, len(twin))
+            assert sorted(shelf.labels["key"][shelf.every()].tolist()) == sorted(twin)
+    serials = sorted({int(name) // PAGE for name in stored})
+    assert serials[-1] - serials[0] > 1.2 * len(serials)
+    assert sum(map(len, stored.values())) < (0.4 if compressed else 1.15) * 90 * len(twin)
+    first = min(stored, key=int)
+    assert not Shelf(np.zeros(1)).restore(stored | {first: stored[first][:-9]}, len(twin))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_frozen_events_give_the_records_of_an_engine_with_none(seed, monkeypatch):
+    """Large cascades get repeats, stragglers, late originals and in the end a poll."""
+    monkeypatch.setattr(frozen, "thaw", thaw := Mock(wraps=frozen.thaw))
+    rng, items = np.random.default_rng(seed), []
+    for n in range(6000):
+        name = f"c{n // 2500}-{rng.geometric(0.6)}"
+        time = round(1.7e9 + n * 0.9 - rng.choice([0, 40, 400], p=[0.9, 0.09, 0.01]), n % 9)
+        number = rng.choice([None, n, n, n, n, rng.integers(n + 1)])
+        one = event(name, time, rng.choice([None, 2.5, n]), number and str(number))
+        if rng.random() < 0.004:
+            one = saying(one, original=True, event_id=name)
+        elif n % 2500 > 1900 and rng.random() < 0.01:
+            one = saying(one, root_time=1.7e9 + n // 2500 * 2250, count=float(n % 2500))
+        items.append(one)
+    cuts, restarts = (set(np.flatnonzero(rng.random(len(items)) < p)) for p in (0.03, 0.1))
+    wanted = run(items, SHORT, stored=False)
+    assert run(items, SHORT, cuts, restarts) == run(items, SHORT, cuts) == wanted
+    assert wanted[2].repeats > 100 and thaw.called
+
+
+def test_a_large_cascade_keeps_few_rows_and_keys():
+    engine, events = Engine(SHORT, track_changes=True), burst("a", 0, 5000, gap=0.1)
+    for start in range(0, 5000, 20):
+        engine.process(as_events(events[start : start + 20]))
+        engine.changes()
+    assert engine._tables.cascades["frozen"].max() > 4600 and len(engine._tables.seen) <= 1024
+    engine.process(as_events(events))
+    assert engine.counts[:2] == (5000, 5000)
+
+
+def test_an_original_that_says_so_under_its_cascades_id_takes_two_bytes_beside_its_label():
+    engine, store = Engine(SHORT, track_changes=True), Store()
+    events = [saying(event("a", 9.5, None, "a"), original=True), *burst("a", 8, 6)]
+    engine.process(as_events(events[:1]))
+    engine.settle()
+    store.apply(engine.changes())
+    assert list(map(len, store.quiet.values())) == [LABEL.itemsize + 2]
+    items = [*events[:3], *events]
+    assert run(items, SHORT, range(10), range(10)) == run(items, SHORT, stored=False)
+
+
 def test_the_bytes_stored_per_event_do_not_grow_with_the_cascade():
     engine, written = Engine(SHORT, track_changes=True), []
     for start, count in ((0, 100), (100, 50_000)):
@@ -104,7 +176,7 @@ def test_the_bytes_stored_per_event_do_not_grow_with_the_cascade():
         engine.process(as_events([event("a", start + 60)]))
         changes = engine.changes()
         written.append(len(changes.tables["rows"]["a"]) + len(changes.appended["a"]))
-    assert written[0] == written[1]
+    assert written[0] >= written[1]
 
 
 def test_closed_cascades_leave_memory():

@@ -16,8 +16,8 @@ _LABEL = LABEL.itemsize
 class ErasableShelf(Shelf):
     """A shelf whose dead records can be found by key, and overwritten with zeros."""
 
-    def __init__(self, ages: Floats) -> None:
-        super().__init__(ages)
+    def __init__(self, ages: Floats, compressed: bool = False) -> None:
+        super().__init__(ages, compressed)
         self._dead, self._room = np.zeros(0, np.int64), -1
         """A hash table of places plus one, some out of date, and how many more it takes. While
         that is negative, the table must be made anew from the pages before it is used."""
@@ -46,12 +46,7 @@ class ErasableShelf(Shelf):
     def changes(self) -> dict[str, bytes | None]:
         found = super().changes()
         for serial in self._wiped & self._pieces.keys():
-            page = int((self._pages["serial"] == serial).argmax())
-            found |= dict.fromkeys(map(str, self._pieces[serial]))
-            found[str(serial * PAGE)] = self._text[page * PAGE :][
-                : self._pages["used"][page]
-            ].tobytes()
-            self._pieces[serial] = [serial * PAGE]
+            found |= self._whole(int((self._pages["serial"] == serial).argmax()))
         self._wiped.clear()
         return found
 

@@ -1,6 +1,7 @@
 """Handing out rows: an active cascade's, and blocks of the pool for a cascade's events and id.
 
-A block's size is a power of two. A free block's `key` leads to the next free one of its size.
+A block's size is a power of two, which leaves room to grow, or for a *tight* block one of four
+steps to each doubling. A free block's `key` leads to the next free one of its size.
 """
 
 import numpy as np
@@ -10,30 +11,33 @@ from pipeline.stages.cascades.state import NONE, Tables
 
 
 @borrowing
-def _order(rows: int) -> int:
+def _size(rows: int, tight: bool) -> tuple[int, int]:
+    """Return the size of a block for so many rows, and the number of its list of free blocks."""
     order = 0
     while 1 << order < rows:
         order += 1
-    return order
+    step = (1 << order) >> 3
+    fewer = ((1 << order) - rows) // step if tight and step else 0
+    return (1 << order) - fewer * step, 4 * order - fewer
 
 
 @borrowing
-def allocate(head: Record, pool: np.ndarray, rows: int) -> int:
+def allocate(head: Record, pool: np.ndarray, rows: int, tight: bool = False) -> int:
     """Return the first row of a new block of `rows`. The pool must have twice that to spare."""
-    order = _order(rows)
-    block = head["pool_free"][order]
+    size, kind = _size(rows, tight)
+    block = head["pool_free"][kind]
     if block == NONE:
         block = head["pool_used"]
-        head["pool_used"] += 1 << order
+        head["pool_used"] += size
     else:
-        head["pool_free"][order] = pool[block]["key"]
+        head["pool_free"][kind] = pool[block]["key"]
     return int(block)
 
 
 @borrowing
-def release(head: Record, pool: np.ndarray, block: int, rows: int) -> None:
-    order = _order(rows)
-    pool[block]["key"], head["pool_free"][order] = head["pool_free"][order], block
+def release(head: Record, pool: np.ndarray, block: int, rows: int, tight: bool = False) -> None:
+    kind = _size(rows, tight)[1]
+    pool[block]["key"], head["pool_free"][kind] = head["pool_free"][kind], block
 
 
 @borrowing

@@ -1,8 +1,8 @@
 """Packed cascades, end to end in a log of pages, with an index by key and a due time a page.
 
-A record is only ever appended. Taking one out marks it dead and appends a tombstone. The oldest
-page is always the next to go, once its live records have been appended anew: so no tombstone goes
-before its record, and the pages alone say what is on the shelf.
+A record is only ever appended. Taking one out marks it dead and appends a tombstone. The pages with
+the most dead bytes go, once their live records have been appended anew, and so have those of their
+tombstones whose records are still in a page. So the pages alone say what is on the shelf.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import zstandard
 from numpy.typing import NDArray
 
 from hawkes_core.internal import Floats, borrowing, compiled, int64
@@ -34,11 +35,15 @@ LABEL = np.dtype(
 _LABEL, _TOMBSTONE = LABEL.itemsize, 14
 PAGE = 16384
 _FILL = PAGE - 32  # With Redis's own header, a page still fits a block of 16 KB.
-_PAGES = np.dtype([("serial", "<i8"), ("used", "<i8"), ("live", "<i8"), ("due", "<f8")])
+_PAGES = np.dtype(
+    [("serial", "<i8"), ("used", "<i8"), ("live", "<i8"), ("carried", "<i8"), ("due", "<f8")]
+)
+"""The bytes `carried` are tombstones that were still needed when their own page went."""
 _FREE = -1
+_NO_PAGE = (_FREE, 0, 0, 0, math.inf)
 _PLACE_BITS, _HASH_BITS = 36, 27  # An entry of the index is part of a key, and a place plus one.
 _PLACES = (1 << _PLACE_BITS) - 1
-_WASTE = 0.2
+_WASTE = 0.06
 _PAGES_AT_ONCE = 128
 
 
@@ -60,13 +65,28 @@ def labels_of(text: Bytes, label: np.dtype = LABEL) -> np.ndarray:
     return np.ndarray(max(len(text) - label.itemsize + 1, 0), label, text, strides=(1,))
 
 
+def plain(piece: bytes) -> bytes:
+    """Return a stored piece as it lies in its page, or nothing if it is damaged."""
+    if not piece.startswith(zstandard.FRAME_HEADER):  # Which is no tag.
+        return piece
+    try:
+        return zstandard.decompress(piece) if zstandard.frame_content_size(piece) <= PAGE else b""
+    except zstandard.ZstdError:
+        return b""
+
+
 class Shelf:
     """A store of packed records, which go in and out as bytes and the places where they start."""
 
-    def __init__(self, ages: Floats) -> None:
+    def __init__(self, ages: Floats, compressed: bool = False) -> None:
+        """If it is `compressed`, so is the stored form of each full page."""
+        self._compress = (
+            zstandard.ZstdCompressor(1, write_checksum=True).compress if compressed else None
+        )
         self._text, self._pages = np.zeros(0, np.uint8), np.zeros(0, _PAGES)
         self._newest, self._cells, self._ages = np.full(2, _FREE), np.zeros(1, np.int64), ages
         self._pieces: dict[int, list[int]] = {}
+        self._dropped: list[int] = []
         self._stored_to = self._credit = self.count = 0
 
     @property
@@ -121,42 +141,41 @@ class Shelf:
         return self._scan(np.flatnonzero(dues < before), before, take=True)
 
     def tidy(self) -> None:
-        """Drop the oldest pages while they are dead, or while too much of the log is."""
+        """Drop the pages that are dead, and the deadest ones while too much of the log is."""
         if not self.count:
-            self._pages[:], self._newest[0], self._credit = (_FREE, 0, 0, math.inf), _FREE, 0
+            if self._newest[0] != _FREE:
+                self._drop(self._pages["serial"] != _FREE)
+            self._newest[0], self._credit = _FREE, 0
             return
-        serials, used, live = (self._pages[name] for name in ("serial", "used", "live"))
-        kept = np.flatnonzero(serials != _FREE)
-        oldest = kept[np.argsort(serials[kept], kind="stable")][:-1]
-        count = int(np.count_nonzero(np.cumsum(live[oldest]) == 0))
-        if live.sum() < (1 - _WASTE) * (used.sum() - used[oldest[:count]].sum() - PAGE):
+        names = ("serial", "used", "live", "carried")
+        serials, used, live, carried = (self._pages[name] for name in names)
+        full = (serials != _FREE) & (serials != self._newest[1])
+        goes = full & (live == 0)
+        if goes.any():  # Carried tombstones are not needed once they are older than any record.
+            goes &= (carried == 0) | (serials < serials[live > 0].min())
+        spare = (used - live - carried) * (full & ~goes)
+        if (excess := spare.sum() - _WASTE * used.sum()) > PAGE:
             # In step with the deaths, so that no one commit rewrites the whole log.
-            count += min(2 + round(2 / _WASTE) * self._credit // PAGE, 8 * _PAGES_AT_ONCE)
+            most = min(2 + round(1 / _WASTE) * self._credit // PAGE, 8 * _PAGES_AT_ONCE)
+            worst = np.flatnonzero(spare > _WASTE * PAGE)
+            worst = worst[np.argsort(-spare[worst], kind="stable")][:most]
+            goes[worst[: spare[worst].cumsum().searchsorted(excess + PAGE) + 1]] = True
         self._credit = 0
-        if len(gone := oldest[:count]):
-            places = self._scan(gone, math.inf, take=True)
-            moved = self.take(places, tombstones=False) if len(places) else None
-            self._pages[gone] = (_FREE, 0, 0, math.inf)
-            if moved:
-                self.put(*moved)
+        if goes.any():
+            self._drop(goes)
 
     def changes(self) -> dict[str, bytes | None]:
         """Return the log's new pieces, named by where they start, and None for each that goes."""
-        serials, found = self._pages["serial"], dict[str, bytes | None]()
-        kept, last = np.flatnonzero(serials != _FREE), int(self._newest[1])
-        first = serials[kept].min() if len(kept) else last + 1
-        while self._pieces and (serial := next(iter(self._pieces))) < first:
-            found |= dict.fromkeys(map(str, self._pieces.pop(serial)))
-        grown = kept[serials[kept] >= self._stored_to // PAGE]
+        found: dict[str, bytes | None] = dict.fromkeys(map(str, self._dropped))
+        serials, self._dropped = self._pages["serial"], []
+        grown = np.flatnonzero(serials >= self._stored_to // PAGE)
         for page in grown[np.argsort(serials[grown])].tolist():
             serial, used = int(serials[page]), int(self._pages["used"][page])
-            pieces, start = self._pieces.setdefault(serial, []), serial * PAGE
-            if serial < last:  # A full page becomes one piece.
-                found |= dict.fromkeys(map(str, pieces))
-                pieces.clear()
-            skip = self._stored_to - start if pieces else 0
-            if skip < used:
-                pieces.append(start + skip)
+            start = serial * PAGE
+            if serial < self._newest[1] or serial not in self._pieces:
+                found |= self._whole(page)
+            elif (skip := self._stored_to - start) < used:
+                self._pieces[serial].append(start + skip)
                 found[str(start + skip)] = self._text[page * PAGE :][skip:used].tobytes()
             self._stored_to = start + used
         return found
@@ -165,22 +184,47 @@ class Shelf:
         """Load what `changes` gave, and say whether it is whole and holds `count` records."""
         if not (starts := sorted(map(int, pieces))):
             return count == 0
-        first, last = starts[0] // PAGE, starts[-1] // PAGE
-        if last - first >= len(starts):
-            return False
-        self._make_room((last - first) * _FILL, count, slack=1)
-        pages = self._pages[: last - first + 1]
-        pages["serial"] = np.arange(first, last + 1)
-        for start in starts:
-            data, (page, at) = pieces[str(start)], divmod(start - first * PAGE, PAGE)
-            if at != pages["used"][page] or at + len(data) > _FILL:
+        serials, places = np.unique(np.array(starts) // PAGE, return_inverse=True)
+        self._make_room(len(serials) * _FILL, count, slack=1)
+        pages = self._pages[: len(serials)]
+        pages["serial"] = serials
+        for start, page in zip(starts, places.tolist(), strict=True):
+            data, at = plain(pieces[str(start)]), start % PAGE
+            if at != pages["used"][page] or not 0 < len(data) <= _FILL - at:
                 return False
             self._text[page * PAGE + at :][: len(data)] = np.frombuffer(data, np.uint8)
             pages["used"][page] += len(data)
-            self._pieces.setdefault(first + page, []).append(start)
-        self._newest[:], self.count = (last - first, last), count
-        self._stored_to = last * PAGE + int(pages["used"][-1])
-        return _restore(self._arrays(), len(pages), count)
+            self._pieces.setdefault(start // PAGE, []).append(start)
+        self._newest[:], self.count = (len(serials) - 1, serials[-1]), count
+        self._stored_to = int(serials[-1] * PAGE + pages["used"][-1])
+        return _restore(self._arrays(), serials, count)
+
+    def _whole(self, page: int) -> dict[str, bytes | None]:
+        """Return the changes that store a page as one piece."""
+        serial, used = self._pages[["serial", "used"]][page].item()
+        data = self._text[page * PAGE :][:used].tobytes()
+        if self._compress and serial < self._newest[1]:
+            data = min(data, self._compress(data), key=len)
+        before, self._pieces[serial] = self._pieces.get(serial, ()), [serial * PAGE]
+        return dict.fromkeys(map(str, before)) | {str(serial * PAGE): data}
+
+    def _drop(self, goes: NDArray[np.bool_]) -> None:
+        """Free the marked pages, and append what is still needed of them."""
+        serials, gone = self._pages["serial"].copy(), np.flatnonzero(goes)
+        gone, staying = (
+            gone[np.argsort(serials[gone])],
+            np.sort(serials[~goes & (serials != _FREE)]),
+        )
+        if len(staying):
+            self._make_room(int((self._pages["used"] - self._pages["live"])[gone].sum()), 0, 1.01)
+        _carry(self._arrays(), gone, staying)
+        places = self._scan(gone, math.inf, take=True)
+        moved = self.take(places, tombstones=False) if len(places) else None
+        for serial in serials[gone].tolist():
+            self._dropped += self._pieces.pop(serial, ())
+        self._pages[gone] = _NO_PAGE
+        if moved:
+            self.put(*moved)
 
     def _scan(self, pages: Keys, before: float, take: bool) -> Keys:
         if not len(pages):
@@ -196,7 +240,7 @@ class Shelf:
         lacking = int(slack * size) // _FILL + 2 - np.count_nonzero(self._pages["serial"] == _FREE)
         if lacking > 0:
             more = np.empty(max(int(lacking), len(self._pages) // 16), _PAGES)
-            more[:] = (_FREE, 0, 0, math.inf)
+            more[:] = _NO_PAGE
             self._pages = np.append(self._pages, more)
             self._text.resize(len(self._pages) * PAGE, refcheck=False)  # With no second copy.
         if (wanted := self.count + records) >= 0.8 * len(self._cells):
@@ -308,6 +352,39 @@ def _put(shelf: _Arrays, data: Bytes, labels: np.ndarray, starts: Keys) -> None:
 
 
 @borrowing
+def _bury(shelf: _Arrays, position: int) -> None:
+    """Append a tombstone for the record at this position in the whole log."""
+    at = _extend(shelf.pages, shelf.newest, int64(_TOMBSTONE))
+    stone = shelf.labels[at]
+    stone["tag"], stone["length"] = TOMBSTONE, _TOMBSTONE
+    stone["key"] = shelf.newest[1] * PAGE + at % PAGE - position
+
+
+@borrowing
+def _rank(serials: Keys, serial: int) -> int:
+    """Return where a serial number is among these sorted ones, or -1."""
+    low, high = 0, len(serials)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if serials[middle] < serial else (low, middle)
+    return low if low < len(serials) and serials[low] == serial else -1
+
+
+@borrowing
+def _carry(shelf: _Arrays, gone: Keys, staying: Keys) -> None:
+    """Append those tombstones of the `gone` pages whose records are in the `staying` ones."""
+    for page in gone:
+        start = shelf.pages[page]["serial"] * PAGE
+        at = 0
+        while at < shelf.pages[page]["used"]:
+            label = shelf.labels[page * PAGE + at]
+            position, at = start + at - label["key"], at + label["length"]
+            if label["tag"] == TOMBSTONE and _rank(staying, position // PAGE) >= 0:
+                _bury(shelf, position)
+                shelf.pages[shelf.newest[0]]["carried"] += _TOMBSTONE
+
+
+@borrowing
 def _take(shelf: _Arrays, places: Keys, data: Bytes, tombstones: bool) -> None:
     pages, to = shelf.pages, 0
     for place in places:
@@ -319,10 +396,7 @@ def _take(shelf: _Arrays, places: Keys, data: Bytes, tombstones: bool) -> None:
         if page["live"] == 0:
             page["due"] = math.inf
         if tombstones:
-            at = _extend(pages, shelf.newest, int64(_TOMBSTONE))
-            stone, back = shelf.labels[at], (shelf.newest[1] - page["serial"]) * PAGE
-            stone["tag"], stone["length"] = TOMBSTONE, _TOMBSTONE
-            stone["key"] = back + at % PAGE - place % PAGE
+            _bury(shelf, page["serial"] * PAGE + place % PAGE)
 
 
 @borrowing
@@ -344,18 +418,21 @@ def _scan(shelf: _Arrays, pages: Keys, before: float, take: bool, places: Keys) 
 
 
 @borrowing
-def _restore(shelf: _Arrays, pages: int, count: int) -> bool:
+def _restore(shelf: _Arrays, serials: Keys, count: int) -> bool:
     """Index pages that are in order. One pass marks the dead, and a second indexes the rest."""
     for indexing in range(2):
-        for page in range(pages):
+        for page in range(len(serials)):
             place, end = page * PAGE, page * PAGE + shelf.pages[page]["used"]
             while place < end:
                 label = shelf.labels[place]
                 least = _TOMBSTONE if label["tag"] == TOMBSTONE else _LABEL
                 if label["tag"] > LIVE or not least <= label["length"] <= end - place:
                     return False
-                if label["tag"] == TOMBSTONE and 0 < label["key"] <= place:
-                    shelf.labels[place - label["key"]]["tag"] = DEAD
+                if label["tag"] == TOMBSTONE and not indexing:
+                    position = serials[page] * PAGE + place % PAGE - label["key"]
+                    own = _rank(serials, position // PAGE)
+                    if own >= 0 and label["key"] > 0:
+                        shelf.labels[own * PAGE + position % PAGE]["tag"] = DEAD
                 elif indexing and label["tag"] == LIVE:
                     if count == 0 or label["stage"] >= len(shelf.ages):
                         return False

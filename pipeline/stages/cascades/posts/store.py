@@ -1,4 +1,4 @@
-"""The post of each open cascade, on shelves whose pages Redis holds as they are.
+"""The post of each open cascade, on shelves whose pages Redis holds too.
 
 A post starts on the *young* shelf. After YOUNG more events with words it is forgotten, unless it
 has a repost and moves to the *shared* shelf until its cascade closes. A deletion is a wordless
@@ -36,7 +36,8 @@ from pipeline.stages.stored import damaged
 YOUNG, STEP = 100_000, 10_000
 """Young posts are forgotten in steps of so many events with words."""
 DELETIONS = 100_000
-_SUMMARY, _VERSION = "v", b"\x02"
+_SUMMARY, _VERSION = "v", b"\x03"
+_READABLE = (b"\x02", _VERSION)  # Version 2 had no compressed pages, and no gaps between pages.
 _LETTERS = "ysd"  # A piece of a shelf is stored under its shelf's letter, and where it starts.
 
 Sizes = Callable[[Keys, Keys], np.ndarray]
@@ -61,7 +62,8 @@ class Posts:
 
     def __init__(self, sizes: Sizes, min_events: int, with_reposters: bool) -> None:
         self._sizes, self._min_events, self._with_reposters = sizes, min_events, with_reposters
-        self._young, self._shared = ErasableShelf(np.zeros(1)), ErasableShelf(np.zeros(1))
+        self._young = ErasableShelf(np.zeros(1))
+        self._shared = ErasableShelf(np.zeros(1), compressed=True)
         self._deleted = Shelf(np.zeros(1))
         self._shelves = (self._young, self._shared, self._deleted)
         self._owners = [(one, AccountIndex(one, claims.accounts)) for one in self._shelves[:2]]
@@ -200,7 +202,7 @@ class Posts:
         """Take up the notes that `changes` add up to, or those of format 1."""
         self._summary = stored.get(_SUMMARY, self._summary)
         try:
-            if self._summary[:1] != _VERSION:
+            if self._summary[:1] not in _READABLE:
                 raise ValueError("a later release wrote it")
             summary = msgspec.msgpack.decode(self._summary[1:], type=tuple[int, int, int, int, int])
         except (msgspec.DecodeError, ValueError) as error:

@@ -2,9 +2,8 @@
 
 A record is a LABEL, the events, the words on the original unless it is PLAIN, and for an ACTIVE
 cascade its progress and its id. The running state is left out: `steps.rebuild` makes it again.
-
-A number is a varint whose low two bits say how to read the rest: as a step from the number before,
-in units, thousandths or millionths; or as infinity; or as a sign that all eight bytes follow.
+A PLAIN original is the first event, which with SAYS_SO declared itself. With OWN_ID, that event's
+id is the cascade's, so its key is left out.
 """
 
 import math
@@ -12,13 +11,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from hawkes_core.internal import Record, borrowing, compiled, int64
+from hawkes_core.internal import Record, borrowing, int64
 from pipeline.stages.cascades.containers.keyset import Keys, add
 from pipeline.stages.cascades.containers.pool import activate, allocate
 from pipeline.stages.cascades.containers.shelf import LABEL, LIVE, Bytes, labels_of
 from pipeline.stages.cascades.containers.slots import Slots, give_id
 from pipeline.stages.cascades.containers.timers import set_timer
-from pipeline.stages.cascades.originals import clear_original, origin
+from pipeline.stages.cascades.originals import DECLARED, clear_original, origin
 from pipeline.stages.cascades.state import (
     EVENT,
     NONE,
@@ -31,12 +30,18 @@ from pipeline.stages.cascades.state import (
     empty_tables,
     with_room,
 )
+from pipeline.stages.cascades.storing.numbers import (
+    MOST_EVENT,
+    get_number,
+    get_word,
+    put_number,
+    put_word,
+)
 from pipeline.stages.cascades.tallies import recount
 
-ACTIVE, PLAIN, KEYED, STALE, WITH_ACCOUNTS, POLLED = (1 << bit for bit in range(6))
+ACTIVE, PLAIN, KEYED, STALE, WITH_ACCOUNTS, POLLED, SAYS_SO, OWN_ID = (1 << n for n in range(8))
 _LABEL, _ROW = LABEL.itemsize, EVENT.itemsize
-_RAW, _INFINITY = 3, 7
-_MOST_EVENT, _MOST_REST = 26, 180
+_MOST_REST = 180
 
 
 def are_small(tables: Tables, slots: Slots) -> NDArray[np.bool_]:
@@ -49,7 +54,7 @@ def are_small(tables: Tables, slots: Slots) -> NDArray[np.bool_]:
 def pack(tables: Tables, slots: Slots) -> tuple[Bytes, Keys]:
     """Return the records of the cascades in these slots, and where each starts."""
     events, ids = (int(tables.cascades[name][slots].sum()) for name in ("events", "id_length"))
-    data = np.empty((_LABEL + _MOST_REST) * len(slots) + _MOST_EVENT * events + ids, np.uint8)
+    data = np.empty((_LABEL + _MOST_REST) * len(slots) + MOST_EVENT * events + ids, np.uint8)
     starts = np.empty(len(slots), np.int64)
     end = _pack(tables, tables.pool.view(np.uint8), slots, data, labels_of(data), starts)
     return data[:end], starts
@@ -62,72 +67,40 @@ def unpack(tables: Tables, slots: Slots, data: Bytes, starts: Keys) -> None:
 
 def read(row: bytes) -> tuple[np.void, np.ndarray]:
     """Return the CASCADE row and the events of a record that has no id."""
-    data = np.frombuffer(row + bytes(_MOST_REST + 256 * _MOST_EVENT), np.uint8).copy()
+    data = np.frombuffer(row + bytes(_MOST_REST + 256 * MOST_EVENT), np.uint8).copy()
     if (label := labels_of(data)[0])["length"] < len(row) or not label["events"]:
         raise ValueError("not a record")
     label["length"], rules = len(row), Rules(0.0, 0.0, 0, 0, 0)
     tables = with_room(empty_tables((0.0,) * 256), rules, 1, 512, 0, 256, 1)
+    tables.cascades["key"][0] = label["key"]
     unpack(tables, np.zeros(1, np.int32), data, np.zeros(1, np.int64))
     return tables.cascades[0], tables.pool[: label["events"]]
 
 
 @borrowing
-def _put_word(data: Bytes, at: int, word: int) -> int:
-    for k in range(8):
-        data[at + k] = word >> 8 * k & 0xFF
-    return at + 8
+def _own_key(cascade: Record) -> int:
+    """Return the key that `steps.run` gives an event whose id is its cascade's."""
+    return int((cascade["key"] ^ cascade["key"] >> 1) | 1)
 
 
 @borrowing
-def _word(data: Bytes, at: int) -> int:
-    word = 0
-    for k in range(8):
-        word |= int64(data[at + k]) << 8 * k
-    return word
-
-
-@compiled
-def _put(data: Bytes, at: int, value: float, before: float) -> int:
-    code, scale = _INFINITY if value == math.inf else _RAW, 1.0
-    if abs(value) < 4e9 and abs(before) < 4e9:
-        for unit in range(3):
-            if np.rint(value * scale) / scale == value:
-                step = int64(np.rint(value * scale) - np.rint(before * scale))
-                code = (step << 1 ^ step >> 63) << 2 | unit
-                break
-            scale *= 1000.0
-    rest = code
-    while rest >= 0x80:
-        data[at], at, rest = rest & 0x7F | 0x80, at + 1, rest >> 7
-    data[at] = rest
-    return (
-        _put_word(data, at + 1, int64(np.float64(value).view(np.int64))) if code == _RAW else at + 1
-    )
-
-
-@compiled
-def _get(data: Bytes, at: int, before: float) -> tuple[float, int]:
-    code = 0
-    for shift in range(0, 63, 7):
-        code, at = code | int64(data[at] & 0x7F) << shift, at + 1
-        if data[at - 1] < 0x80:
-            break
-    if code == _RAW:
-        return float(np.int64(_word(data, at)).view(np.float64)), at + 8
-    if code == _INFINITY:
-        return math.inf, at
-    scale = 1.0 if code & 3 == 0 else 1e3 if code & 3 == 1 else 1e6
-    return (np.rint(before * scale) + (code >> 3 ^ -(code >> 2 & 1))) / scale, at
+def _first_repost(cascade: Record, pool: np.ndarray) -> float:
+    time = math.inf
+    for row in range(cascade["block"] + 1, cascade["block"] + cascade["events"]):
+        time = min(time, pool[row]["time"])
+    return time
 
 
 @borrowing
-def _is_plain(cascade: Record, first: Record) -> bool:
-    """Say whether a cascade's first event is all that is known of its original."""
+def _is_plain(cascade: Record, pool: np.ndarray) -> bool:
+    """Say whether a cascade's events show all that is known of its original, the first of them."""
+    first, declared = pool[cascade["block"]], cascade["claimed_followers"] == DECLARED
     return bool(
         cascade["first_time"] == first["time"]
         and cascade["first_followers"] == first["followers"]
-        and cascade["claimed_time"] == cascade["claimed_at"] == math.inf
-        and cascade["claimed_followers"] == UNKNOWN
+        and cascade["claimed_time"] == (_first_repost(cascade, pool) if declared else math.inf)
+        and cascade["claimed_at"] == math.inf
+        and (declared or cascade["claimed_followers"] == UNKNOWN)
         and cascade["reported"] == cascade["reported_later"] == 0
     )
 
@@ -143,26 +116,27 @@ def _pack(
         block, flags, stage = int64(cascade["block"]), POLLED * (cascade["polls"] > 0), 0
         for row in range(block, block + cascade["events"]):
             flags |= KEYED * (pool[row]["key"] != 0)
+        flags |= OWN_ID * (pool[block]["key"] == _own_key(cascade))
         at += _LABEL
         for row in range(block, block + cascade["events"]):
-            at = _put(data, at, pool[row]["time"], before)
-            at, before = _put(data, at, pool[row]["followers"], 0.0), pool[row]["time"]
-            if flags & KEYED:
-                at = _put_word(data, at, pool[row]["key"])
-        if _is_plain(cascade, pool[block]):
-            flags |= PLAIN
+            at = put_number(data, at, pool[row]["time"], before)
+            at, before = put_number(data, at, pool[row]["followers"], 0.0), pool[row]["time"]
+            if flags & KEYED and not (flags & OWN_ID and row == block):
+                at = put_word(data, at, pool[row]["key"])
+        if _is_plain(cascade, pool):
+            flags |= PLAIN | SAYS_SO * (cascade["claimed_followers"] == DECLARED)
         else:
             for time in (cascade["first_time"], cascade["claimed_time"], cascade["claimed_at"]):
-                at = _put(data, at, time, start)
+                at = put_number(data, at, time, start)
             reported = float(cascade["reported"]), float(cascade["reported_later"])
             counts = (cascade["first_followers"], cascade["claimed_followers"], *reported)
             for count in counts:
-                at = _put(data, at, count, 0.0)
+                at = put_number(data, at, count, 0.0)
         if cascade["active"] != NONE:
             step = tables.progress[cascade["active"]]
             stage = len(tables.ages) - 1 - step["checkpoint"]
             flags |= ACTIVE | STALE * (step["stale"] != 0) | WITH_ACCOUNTS * (step["accounts"] != 0)
-            at = _put(data, at, step["record_time"], start)
+            at = put_number(data, at, step["record_time"], start)
             forecast = step["first_forecast"]
             numbers = (
                 *(float(step["record_events"]), float(step["refit_events"])),
@@ -170,9 +144,9 @@ def _pack(
                 *(forecast[0], forecast[1], forecast[2]),
             )
             for number in numbers:
-                at = _put(data, at, number, 0.0)
+                at = put_number(data, at, number, 0.0)
             if flags & WITH_ACCOUNTS:
-                at = _put_word(data, at, step["accounts"])
+                at = put_word(data, at, step["accounts"])
             for k in range(cascade["id_length"]):
                 data[at + k] = text[_ROW * int64(cascade["id_block"]) + k]
             at += cascade["id_length"]
@@ -195,39 +169,45 @@ def _unpack(
         cascade["active"] = cascade["timer"] = NONE
         for row in range(block, block + label["events"]):
             event = pool[row]
-            before, at = _get(data, at, before)
+            before, at = get_number(data, at, before)
             event["time"], event["key"] = before, 0
-            event["followers"], at = _get(data, at, 0.0)
+            event["followers"], at = get_number(data, at, 0.0)
             if flags & KEYED:
-                event["key"], at = _word(data, at), at + 8
+                if flags & OWN_ID and row == block:
+                    event["key"] = _own_key(cascade)
+                else:
+                    event["key"], at = get_word(data, at), at + 8
                 head["keys"] += event["key"] != 0 and add(tables.seen, event["key"])
         recount(pool, cascade)
         clear_original(cascade)
         if flags & PLAIN:
             cascade["first_time"] = pool[block]["time"]
             cascade["first_followers"] = pool[block]["followers"]
+            if flags & SAYS_SO:
+                cascade["claimed_time"] = _first_repost(cascade, pool)
+                cascade["claimed_followers"] = DECLARED
         else:
-            cascade["first_time"], at = _get(data, at, start)
-            cascade["claimed_time"], at = _get(data, at, start)
-            cascade["claimed_at"], at = _get(data, at, start)
-            cascade["first_followers"], at = _get(data, at, 0.0)
-            cascade["claimed_followers"], at = _get(data, at, 0.0)
-            cascade["reported"], at = _get(data, at, 0.0)
-            cascade["reported_later"], at = _get(data, at, 0.0)
+            cascade["first_time"], at = get_number(data, at, start)
+            cascade["claimed_time"], at = get_number(data, at, start)
+            cascade["claimed_at"], at = get_number(data, at, start)
+            cascade["first_followers"], at = get_number(data, at, 0.0)
+            cascade["claimed_followers"], at = get_number(data, at, 0.0)
+            cascade["reported"], at = get_number(data, at, 0.0)
+            cascade["reported_later"], at = get_number(data, at, 0.0)
         checkpoint = len(ages) - 1 - label["stage"]
         if flags & ACTIVE:
             activate(tables, cascade)
             step, cascade["in_store"] = tables.progress[cascade["active"]], ROW
             step["checkpoint"], step["stale"], step["unbuilt"] = checkpoint, flags & STALE != 0, 1
-            step["record_time"], at = _get(data, at, start)
-            step["record_events"], at = _get(data, at, 0.0)
-            step["refit_events"], at = _get(data, at, 0.0)
-            step["fitted_events"], at = _get(data, at, 0.0)
-            step["fitted_until"], at = _get(data, at, 0.0)
-            step["fitted_root"], at = _get(data, at, 0.0)
+            step["record_time"], at = get_number(data, at, start)
+            step["record_events"], at = get_number(data, at, 0.0)
+            step["refit_events"], at = get_number(data, at, 0.0)
+            step["fitted_events"], at = get_number(data, at, 0.0)
+            step["fitted_until"], at = get_number(data, at, 0.0)
+            step["fitted_root"], at = get_number(data, at, 0.0)
             for k in range(3):
-                step["first_forecast"][k], at = _get(data, at, 0.0)
+                step["first_forecast"][k], at = get_number(data, at, 0.0)
             if flags & WITH_ACCOUNTS:
-                step["accounts"], at = _word(data, at), at + 8
+                step["accounts"], at = get_word(data, at), at + 8
             give_id(head, cascade, pool, text, data, at, starts[i] + label["length"] - at)
         set_timer(head, tables.timers, tables.cascades, slot, start + ages[checkpoint])
