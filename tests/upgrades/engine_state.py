@@ -23,7 +23,9 @@ def events():
         name, start = f"c{number}", 1.7e9 + 3.7 * number
         size = 150 if number % 200 == 7 else 7 if number % 20 == 3 else 1 + number % 3
         for n in range(size):
-            one = event(name, round(start + 3400 * (n / size) ** 3, 3), n * 37 % 400, f"{n}")
+            one = event(
+                name, round(start + 3400 * (n / size) ** 3, 3), n * 37 % 400, f"at://did:{n}/r"
+            )
             words = {"author": f"fan{n}"} if n else {"text": f"Post {number}", "author": "ann"}
             found.append(saying(one, original=n == 0, **(words if size > 2 else {})))
     return sorted(found, key=lambda one: one.time)

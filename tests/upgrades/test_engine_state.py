@@ -1,5 +1,8 @@
 """Today's engine goes on from what an earlier one stored. See `engine_state.py`."""
 
+import math
+import re
+
 import numpy as np
 import pytest
 
@@ -46,3 +49,18 @@ def test_the_state_opens_whole_and_may_be_restored_at_any_point_of_its_conversio
     # Another processor may round a fit differently.
     sizes = [np.array([record.final_size for record in one]) for one in (found, wanted)]
     assert sizes[0] == pytest.approx(sizes[1], rel=0.02, abs=1)
+
+
+def test_the_reposters_that_were_stored_can_be_removed_and_go_with_their_cascades():
+    store = load(FOLDER / "652bf86.json.gz")
+    first, second, *_ = sorted(store.histories)
+    engine = store.restore(SHORT)
+    engine.remove([("fan2", math.inf), ("did:3", math.inf)])
+    engine.erase([second])
+    store.apply(engine.changes())
+    names = [name for *_, name in named_reposters(store.notes.get, first)]
+    assert len(names) >= 10 and not named_reposters(store.notes.get, second)
+    assert not re.search(rb"fan[23]\xff", store.words()) and b"fan1\xff" in store.words()
+    (engine := store.restore(SHORT)).end(complete=True)
+    store.apply(engine.changes())
+    assert {name[0] for name in store.notes} == set("vd")

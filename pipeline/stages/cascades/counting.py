@@ -73,7 +73,7 @@ class Counting:
             tables, self._rules, awake, not (config.features or keep_examples)
         )
         self._head = self._tables.head[0]
-        self._posts = Posts(self._cascades.sizes, config.min_events, with_reposters=track_changes)
+        self._posts = Posts(self._cascades.sizes, config.min_events, with_vias=track_changes)
         self._gaps: list[gaps.Gap] = []
         self.cutoff = math.inf
         """Outputs carry the moments whose priority is above this. See `moments`."""

@@ -1,7 +1,7 @@
 """The posts' shelves against a naive twin, which keeps one object for each cascade."""
 
 import random
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import msgspec
 import pytest
@@ -21,7 +21,6 @@ class Known:
     serial: int
     rank: tuple = NOWHERE
     post: Post | None = None
-    reposters: list = field(default_factory=list)
 
 
 class NaivePosts:
@@ -58,8 +57,6 @@ class NaivePosts:
             rank, post = NOWHERE, None
         if rank < known.rank:
             known.rank, known.post = rank, post
-        if own.author and (one.cascade_id in self.sizes or post is not own):
-            known.reposters = sorted({*known.reposters, (minus, one.time, own.author)})[:12]
 
     def erase(self, name):
         self.deleted.add(name)
@@ -94,7 +91,7 @@ def reposters(store, name):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_posts_and_reposters_are_the_naive_ones_in_any_batches_and_over_restarts(seed, monkeypatch):
+def test_posts_are_the_naive_ones_in_any_batches_and_over_restarts(seed, monkeypatch):
     for name, value in {"YOUNG": 60, "STEP": 20}.items():
         monkeypatch.setattr(posts, name, value)
     rng, config = random.Random(seed), replace(SHORT, min_events=2 + seed, checkpoints=(99.0,))
@@ -118,8 +115,6 @@ def test_posts_and_reposters_are_the_naive_ones_in_any_batches_and_over_restarts
     pairs = [(record.post, post) for record, post in zip(found, wanted, strict=True)]
     assert [pair for pair in pairs if pair[1] not in (..., pair[0])] == []
     assert len({post for post, _ in pairs}) > 30 and len(naive.known) < len(naive.sizes) - 30
-    for name in naive.sizes:
-        assert reposters(store, name) == naive.known.get(name, Known(0)).reposters
     for name in naive.deleted:
         assert f"<{name[9:-5]}>".encode() not in store.words()
     for record in engine.end(complete=True).predictions:

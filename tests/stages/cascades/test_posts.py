@@ -82,7 +82,7 @@ def test_a_deletion_leaves_no_word_or_name_and_a_copy_does_not_bring_them_back()
     events = worded(burst("closed", 0, 9), "old") + worded(burst("a", 5000, 9), "regret")
     engine.process(as_events(events + worded([event("quiet", 5050)], "regret")))
     store.apply(engine.changes())
-    assert "regret" in repr(store.words()) and "fan3" in repr(store.words())
+    assert "regret" in repr(store.words()) and "fan3" not in repr(store.words())
     engine.erase(["a", "quiet", "closed", "unknown"])
     copy = {"author": "fan", "root_text": "regret", "root_author": "ann"}
     engine.process(as_events([saying(event("a", 5060, root_time=5000), **copy)]))

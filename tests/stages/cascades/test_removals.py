@@ -19,10 +19,6 @@ from pipeline.stages.cascades.waiting import as_events
 from tests.stages.cascades.streams import SHORT, Store, alerted, burst, event, saying, worded
 
 
-def names(store, cascade):
-    return [name for *_, name in posts.named_reposters(store.notes.get, cascade)]
-
-
 def traces(store, cascade):
     return posts.traces(lambda wanted: list(map(store.notes.get, wanted)), cascade, 10_000)
 
@@ -31,7 +27,7 @@ def traces(store, cascade):
 def test_removed_accounts_leave_what_a_naive_filter_leaves_over_restarts(seed):
     """Half are removed by a permanent id while they show a handle, and half by an awkward name."""
     rng, engine, store = random.Random(seed), Engine(SHORT, track_changes=True), Store()
-    owner, fans, gone = {}, {}, set()
+    owner, gone = {}, set()
 
     def shown(who):
         return f'h"é<{who}>'
@@ -43,12 +39,11 @@ def test_removed_accounts_leave_what_a_naive_filter_leaves_over_restarts(seed):
         batch = []
         for n in range(30):
             who, time, name = rng.randrange(60), 100 * step + 3 * n, f"c{step}-{n}"
-            owner[name], fans[name] = who, []
+            owner[name] = who
             url, text = f"https://bsky.app/profile/did:{who}/post/1", f'<{who}>"author":"x' * 40
             batch.append(saying(act(who, name, time), text=text, url=url, original=True))
             for k, fan in enumerate(rng.sample(range(60), 4), 1):
                 batch.append(saying(act(fan, name, time + k / 2), original=False))
-                fans[name].append(fan)
         engine.process(as_events(batch))
         gone |= set(chosen := rng.sample(range(60), 2))
         engine.remove([(f"did:{who}" if who % 2 else shown(who), math.inf) for who in chosen])
@@ -57,8 +52,6 @@ def test_removed_accounts_leave_what_a_naive_filter_leaves_over_restarts(seed):
         stored = store.words()
         assert {who for who in range(60) if f"<{who}>".encode() in stored} <= set(range(60)) - gone
         engine = store.restore(SHORT) if rng.random() < 0.4 else engine
-    for name in (one for one in owner if owner[one] not in gone):
-        assert names(store, name) == [shown(fan) for fan in fans[name] if fan not in gone]
     finals = [r for r in engine.end(complete=True).predictions if r.kind == "final"]
     assert {r.cascade_id: (r.observed, r.post and r.post.author) for r in finals} == {
         name: (5, None if who in gone else shown(who)) for name, who in owner.items()

@@ -154,7 +154,7 @@ class Shelf:
         if goes.any():  # Carried tombstones are not needed once they are older than any record.
             goes &= (carried == 0) | (serials < serials[live > 0].min())
         spare = (used - live - carried) * (full & ~goes)
-        if (excess := spare.sum() - _WASTE * used.sum()) > PAGE:
+        if (excess := spare.sum() - _WASTE * used.sum()) > 3 * PAGE:
             # In step with the deaths, so that no one commit rewrites the whole log.
             most = min(2 + round(1 / _WASTE) * self._credit // PAGE, 8 * _PAGES_AT_ONCE)
             worst = np.flatnonzero(spare > _WASTE * PAGE)

@@ -49,9 +49,9 @@ _TAKEN = np.array(
         [-1] * _FIELDS,
     ]
 )
-CLAIM = np.dtype([("taken", "u1"), ("late", "?"), ("kept", "?"), ("named", "?")])
+CLAIM = np.dtype([("taken", "u1"), ("late", "?"), ("kept", "?")])
 """Of an event: which words it offers, whether they replace a post that a record may have carried,
-whether its post is undeleted, and whether its author counts as a reposter."""
+and whether its post is undeleted."""
 _COLON, _SLASH, _OPEN, _CLOSE, _COMMA, _QUOTE, _ESCAPE = b':/{},"\\'
 _URL = FIELDS.index("url")
 _KEYS = np.array([f'"{name}":"'.encode() for name in FIELDS])[:, None].view(np.uint8)
@@ -144,9 +144,7 @@ def weigh(
             headings[row] = own
             claim["late"] = better and before > 0 and before + 1 >= min_events
             chosen[cascade[row]] = chosen[cascade[row]] if claim["late"] else row
-        is_poster = before == 0 and claim["taken"] == OWN
         claim["kept"] = own["source"] != DELETED
-        claim["named"] = lengths[_AUTHOR, row] >= 0 and claim["kept"] and not is_poster
 
 
 @borrowing

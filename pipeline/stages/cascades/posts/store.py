@@ -60,8 +60,8 @@ _NOTHING_SAID = Said(0, Strings.absent(0), Spans.absent(0))
 class Posts:
     """One partition's posts. What it keeps does not depend on how the events are batched."""
 
-    def __init__(self, sizes: Sizes, min_events: int, with_reposters: bool) -> None:
-        self._sizes, self._min_events, self._with_reposters = sizes, min_events, with_reposters
+    def __init__(self, sizes: Sizes, min_events: int, with_vias: bool) -> None:
+        self._sizes, self._min_events, self._with_vias = sizes, min_events, with_vias
         self._young = ErasableShelf(np.zeros(1))
         self._shared = ErasableShelf(np.zeros(1), compressed=True)
         self._deleted = Shelf(np.zeros(1))
@@ -105,13 +105,8 @@ class Posts:
                 if turn:
                     yield int(rows[0])
                 self._replace(headings[rows], made["taken"][rows], words, rows)
-            if not self._with_reposters:
-                continue
-            if len(rows := start + np.flatnonzero(made["named"][start:stop])):
-                ranks = np.array([-followers[rows], events.time[rows]])
-                names = reposters.with_ids(events.strings("author")[rows], ids[rows])
-                self._reposters.add(keys, checks, cascade[rows], ranks, names)
-            if len(rows := start + np.flatnonzero(made["kept"][start:stop] & linked[start:stop])):
+            rows = start + np.flatnonzero(made["kept"][start:stop] & linked[start:stop])
+            if self._with_vias and len(rows):
                 self._vias.add(keys, checks, cascade[rows], ids[rows], vias[rows])
         rows = np.flatnonzero((headings["serial"] > 0) & (headings["source"] != NOWHERE))
         data, places = claims.pack(headings[rows], made["taken"][rows], words, rows)
