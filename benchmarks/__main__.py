@@ -16,6 +16,7 @@ NAMES = (
     "pauses",
     "memory",
     "scaling",
+    "growth",
     "starting",
     "dashboard",
     "firehose",

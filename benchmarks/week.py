@@ -31,7 +31,7 @@ from pipeline.settings.declared import Settings
 
 _SHARE = float(os.environ.get("HAWKES_BENCH_SHARE", "0.02"))
 _DAYS = int(os.environ.get("HAWKES_BENCH_DAYS", "16"))
-STEPS_A_DAY, _DAY = max(round(48 * _SHARE), 4), 86_400.0
+POSTS_A_SECOND, _DAY = 50, 86_400.0
 _EVENT = (
     b'{"cascade_id":"%b","time":%.6f,"event_id":"at://did:plc:%024x/app.bsky.feed.repost/%013d",'
     b'"author":"user%d.example.com","original":%b}'
@@ -59,15 +59,15 @@ def run() -> Iterator[Row]:
                 time.sleep(0.2)
 
         for step, messages in enumerate(steps(settings), 1):
-            if step > _DAYS * STEPS_A_DAY:
+            if step > _DAYS * steps_a_day():
                 break
             asyncio.run(send_step(settings, messages))
             wait_for(sent)  # The step before, so that the worker is never idle.
             sent += sum(map(len, messages.values()))
-            if step % STEPS_A_DAY == 0:
+            if step % steps_a_day() == 0:
                 wait_for(sent)
                 cascades = sum(one.open for one in state.standings())
-                what = f"Day {step // STEPS_A_DAY}, after {time.perf_counter() - started:.0f} s"
+                what = f"Day {step // steps_a_day()}, after {time.perf_counter() - started:.0f} s"
                 what += f": {sent:,} events, {cascades:,} open cascades"
                 yield Row(what, f"{_sizes(settings, up.pid, folder)}; {_dashboard(url)}")
         os.kill(_worker(settings), signal.SIGKILL)
@@ -119,12 +119,16 @@ def _dashboard(url: str) -> str:
     )
 
 
-def steps(settings: Settings) -> Iterator[dict[Place, list[Pair]]]:
+def steps_a_day(share: float = _SHARE) -> int:
+    return max(round(48 * share), 4)
+
+
+def steps(settings: Settings, share: float = _SHARE) -> Iterator[dict[Place, list[Pair]]]:
     """Each step's messages, without end."""
-    rng, span, step = np.random.default_rng(0), _DAY / STEPS_A_DAY, 0
+    rng, span, step = np.random.default_rng(0), _DAY / steps_a_day(share), 0
     words = (50_000 ** rng.random((100_000, 20))).astype(int).tolist()
     texts = [b'true,"text":"%b"' % b" ".join(b"w%d" % word for word in row) for row in words]
-    posts = int(50 * _SHARE * span)
+    posts = int(POSTS_A_SECOND * share * span)
     later = np.zeros((0, 3))  # Each event's post, its time, and whether it is that post.
     while True:
         numbers, posted = step * posts + np.arange(posts), (step + rng.random(posts)) * span
