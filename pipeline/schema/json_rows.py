@@ -29,24 +29,7 @@ def objects(fields: Mapping[str, Value], endings: bytes, rows: int) -> bytes:
     """Return a line with an object for each row. The stream `endings` has any further fields."""
     parts: list[tuple[bytes, int]] = []  # Each is fixed text, or else the number of a stream.
     streams, numbers = [b"", endings], list[Floats]()
-
-    def lay_out(fields: Mapping[str, Value]) -> None:
-        parts.append((b"{", -1))
-        for place, (name, value) in enumerate(fields.items()):
-            parts.append((f'{"," * bool(place)}"{name}":'.encode(), -1))
-            if isinstance(value, str):
-                parts.append((value.encode(), -1))
-            elif isinstance(value, bytes):
-                parts.append((b"", len(streams)))
-                streams.append(value)
-            elif isinstance(value, np.ndarray):
-                parts.append((b"", 0))
-                numbers.append(value)
-            else:
-                lay_out(value)
-                parts.append((b"}", -1))
-
-    lay_out(fields)
+    _lay_out(fields, parts, streams, numbers)
     parts += [(b"", 1), (b"}\n", -1)]
     streams[0] = values(np.column_stack(numbers).ravel().tolist())
     fixed = b"".join(text for text, _ in parts)
@@ -60,6 +43,29 @@ def objects(fields: Mapping[str, Value], endings: bytes, rows: int) -> bytes:
         out,
     )
     return out[:length].tobytes()
+
+
+def _lay_out(
+    fields: Mapping[str, Value],
+    parts: list[tuple[bytes, int]],
+    streams: list[bytes],
+    numbers: list[Floats],
+) -> None:
+    """Add an object's parts. As a closure this would be a cycle, which keeps the streams alive."""
+    parts.append((b"{", -1))
+    for place, (name, value) in enumerate(fields.items()):
+        parts.append((f'{"," * bool(place)}"{name}":'.encode(), -1))
+        if isinstance(value, str):
+            parts.append((value.encode(), -1))
+        elif isinstance(value, bytes):
+            parts.append((b"", len(streams)))
+            streams.append(value)
+        elif isinstance(value, np.ndarray):
+            parts.append((b"", 0))
+            numbers.append(value)
+        else:
+            _lay_out(value, parts, streams, numbers)
+            parts.append((b"}", -1))
 
 
 @borrowing

@@ -1,3 +1,4 @@
+import gc
 from dataclasses import replace
 from unittest.mock import Mock
 
@@ -14,7 +15,7 @@ from pipeline.stages.cascades.containers.shelf import LABEL, LIVE, PAGE, Shelf, 
 from pipeline.stages.cascades.engine import Engine
 from pipeline.stages.cascades.storing import compact
 from pipeline.stages.cascades.waiting import as_events
-from tests.stages.cascades.streams import SHORT, Store, burst, event, saying
+from tests.stages.cascades.streams import SHORT, Store, burst, event, saying, worded
 
 quick = settings(max_examples=50, deadline=None, derandomize=True, database=None)
 
@@ -177,6 +178,21 @@ def test_the_bytes_stored_per_event_do_not_grow_with_the_cascade():
         changes = engine.changes()
         written.append(len(changes.tables["rows"]["a"]) + len(changes.appended["a"]))
     assert written[0] >= written[1]
+
+
+def test_a_batch_leaves_nothing_for_the_collector_of_cycles():
+    """The commands run it seldom, so a cycle would hold a batch's buffers for long."""
+    engine = Engine(SHORT, track_changes=True)
+    for name in "ab":  # The first may compile.
+        gc.collect()
+        gc.disable()
+        try:
+            engine.process(as_events(worded(burst(name, 0, 99), "x"))).pages[0].lines()
+            engine.changes()
+            found = gc.collect()
+        finally:
+            gc.enable()
+    assert found == 0
 
 
 def test_closed_cascades_leave_memory():
