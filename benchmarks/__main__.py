@@ -18,6 +18,8 @@ NAMES = (
     "scaling",
     "growth",
     "starting",
+    "stages",
+    "history",
     "dashboard",
     "firehose",
     "week",

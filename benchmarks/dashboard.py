@@ -12,7 +12,6 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from benchmarks import history
 from benchmarks.measuring import Row, compared, seconds
 from pipeline.dashboard.store.cascade_queries import Query, listed
 from pipeline.dashboard.store.cascades import CascadeStore
@@ -25,7 +24,6 @@ _decode = msgspec.json.Decoder(Prediction).decode
 
 
 def run() -> Iterator[Row]:
-    yield from history.run()
     with tempfile.TemporaryDirectory() as folder:
         path, plain, ours, theirs = Path(folder, "history"), list[Prediction](), 0.0, 0.0
         with closing(HistoryDatabase(path)) as database:

@@ -3,28 +3,15 @@
 Groups of 12, 25 and 40 accounts are planted in each log, once as new accounts and once as accounts
 that the log already has. Each group reposts eight of the log's posts, each time with 70% of its
 accounts, within a span of 30 to 120 s. Nothing was tuned on these runs.
-
-With the argument `cost`, it times the stages on the Bluesky-like stream of `week` instead.
 """
 
-import sys
-import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
 import hawkes_stream as hs
 from benchmarks.measuring import real_log
-from benchmarks.week import steps
-from pipeline.forecasting.models.model_file import untrained
-from pipeline.runtime.in_process import LaterStages
-from pipeline.schema.events import Events
-from pipeline.schema.messages import decode_messages
-from pipeline.settings.declared import Settings
-from pipeline.stages.cascades.engine import Engine
 
 _SIZES, _POSTS, _TAKING_PART, _SEEDS = (12, 25, 40), 8, 0.7, range(5)
 Row = tuple[float, str, str]
@@ -69,27 +56,6 @@ def _scores(name: str, new: bool) -> Iterator[tuple[float, ...]]:
         )
 
 
-def _cpu_seconds(batches: list[Events], groups: bool) -> float:
-    config = replace(Settings().engine(), stories=False, groups=groups)
-    engine, later = Engine(config, untrained(config)), LaterStages(config)
-    started = time.process_time()
-    for events in batches:
-        later.take(engine.process(events))
-    return time.process_time() - started
-
-
-def cost() -> None:
-    stream = islice(steps(Settings(partitions=1)), 6)
-    values = [value for step in stream for own in step.values() for _, value in own]
-    parts = (values[start : start + 5000] for start in range(0, len(values), 5000))
-    decoded = (one for part in parts for one in decode_messages(part, range(len(part))))
-    batches = [one for one in decoded if isinstance(one, Events)]
-    _cpu_seconds(batches[:9], True)
-    for _ in range(3):
-        on, off = (1e6 * _cpu_seconds(batches, one) / len(values) for one in (True, False))
-        print(f"{len(values):,} events: {on:.2f} µs each, against {off:.2f}: {on / off:.2f} times")
-
-
 def main() -> None:
     print("| Log | Accounts | Found | Worst seed | Others | Every pair: found | Others |")
     print("|---" * 7 + "|")
@@ -103,4 +69,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    cost() if sys.argv[1:] == ["cost"] else main()
+    main()
