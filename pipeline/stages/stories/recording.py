@@ -77,15 +77,19 @@ def describe(tables: Tables, place: int, time: float, kind: int) -> Record:
     story["revision"] += 1
     story["recorded"], story["is_changed"] = max(time, story["recorded"]), False
     write_forecast(note, story, story["recorded"])
+    if note["posts"] != story["shown_posts"]:
+        story["authors"] = max(
+            story["authors"], _count_authors(tables.members, story, tables.spare)
+        )
     story["shown_posts"], story["shown_events"] = note["posts"], note["observed"]
     story["shown_sum"], tables.story_marks[place] = story["middle"], CHANGED
     if kind == RETIRED:
         note["low"] = note["middle"] = note["high"] = note["observed"]
-    story["authors"] = max(story["authors"], _count_authors(tables.members, story, tables.owners))
     note["revision"], note["authors"] = story["revision"], story["authors"]
     note["time"], note["began"] = story["recorded"], story["began"]
     note["last_event"], note["lead"] = story["last_event"], story["lead"]
-    head["listed"] += _list_largest(tables.members, story, tables.listed[head["listed"] :])
+    listed = tables.listed[head["listed"] :]
+    head["listed"] += _list_largest(tables.members, story, listed, tables.spare)
     _tell_joined(tables, place)
     note["first"], note["listed"], note["joined"] = story["first"], head["listed"], head["joined"]
     return note
@@ -134,19 +138,29 @@ def _count_authors(members: np.ndarray, story: Record, scratch: Longs) -> int:
 
 
 @borrowing
-def _list_largest(members: np.ndarray, story: Record, listed: Ints) -> int:
+def _list_largest(members: np.ndarray, story: Record, listed: Ints, scratch: Longs) -> int:
     """List a story's largest posts, and of equal ones the earliest first. Return how many."""
     slot, count = story["first"], 0
-    while slot:
-        member, at = members[slot], count
-        while at:
-            other = members[listed[at - 1]]
-            rank = -other["size"], other["posted"], other["key"]
-            if rank < (-member["size"], member["posted"], member["key"]):
-                break
-            listed[at], at = listed[at - 1], at - 1
-        listed[at], slot, count = slot, member["after"], min(count + 1, MOST_LISTED)
+    for place in range(story["members"]):
+        scratch[place], slot = slot, members[slot]["after"]
+    for place in range(story["members"] - 1, -1, -1):  # Few of the later posts get into the list.
+        slot, low, high = scratch[place], 0, count
+        rank, middle = _rank(members[slot]), count - 1
+        while low < high:
+            if _rank(members[listed[middle]]) < rank:
+                low = middle + 1
+            else:
+                high = middle
+            middle = (low + high) // 2
+        for at in range(count, low, -1):
+            listed[at] = listed[at - 1]
+        listed[low], count = slot, min(count + 1, MOST_LISTED)
     return count
+
+
+@borrowing
+def _rank(member: Record) -> tuple[int, float, int]:
+    return -member["size"], member["posted"], member["key"]
 
 
 @borrowing

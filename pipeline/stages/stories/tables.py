@@ -84,7 +84,7 @@ class Tables(NamedTuple):
     timers: np.ndarray
     postings: Postings
     scratch: Scratch
-    owners: Longs
+    spare: Longs
     """This and `scratch` are only for use during one call."""
     notes: np.ndarray
     listed: Ints
@@ -111,7 +111,7 @@ def with_room(tables: Tables, posts: int, terms: int) -> Tables:
             members=_grown(tables.members, slots),
             member_marks=_grown(tables.member_marks, slots),
             buckets=np.zeros(1 << slots.bit_length(), np.int32),
-            owners=np.empty(4 * slots, np.int64),
+            spare=np.empty(4 * slots, np.int64),
             notes=notes,
             listed=listed,
             joined=joined,
