@@ -130,7 +130,7 @@ def _count_authors(members: np.ndarray, story: Record, scratch: Longs) -> int:
     for cell in range(size):
         scratch[cell] = 0
     while slot:
-        both = members[slot]["owner"] + members[slot]["other_owner"]
+        both = members[slot]["owner"] ^ members[slot]["other_owner"]
         if both:
             count += add_key(scratch[:size], both)
         slot = members[slot]["after"]
