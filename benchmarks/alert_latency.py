@@ -1,6 +1,7 @@
 """From producing a post's deciding event until a webhook has its alert, on a live stream.
 
 The stream has 2,000 events a second with words and authors, dated now. The rule is about one post.
+The warm-up outlasts the lateness, so that stories and groups are at work while it is timed.
 """
 
 import asyncio
@@ -9,7 +10,6 @@ import os
 import subprocess
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from aiohttp import web
@@ -25,15 +25,17 @@ from pipeline.rules.parsing import parse_rules
 from pipeline.settings.declared import Settings
 from pipeline.settings.loading import as_variables
 
-_RATE, _EVERY, _WARM_UP, _SECONDS, _DECIDING = 2000, 0.05, 20.0, 45.0, 8
+_RATE, _EVERY, _WARM_UP, _SECONDS, _DECIDING = 2000, 0.05, 40.0, 45.0, 8
 
 
 def run() -> Iterator[Row]:
-    with services() as servers:
-        settings, port = (
-            replace(servers, alerts=parse_rules(f"observed >= {_DECIDING}")),
-            free_port(),
-        )
+    for partitions in (Settings().partitions, 1):
+        yield from _rows(partitions)
+
+
+def _rows(partitions: int) -> Iterator[Row]:
+    rules, port = parse_rules(f"observed >= {_DECIDING}"), free_port()
+    with services(partitions=partitions, alerts=rules) as settings:
         asyncio.run(create_topics(settings, ALL_TOPICS))
         notify = [*HAWKES, "notify", "--webhook", f"http://127.0.0.1:{port}/"]
         own = os.environ | as_variables(settings)
@@ -41,7 +43,9 @@ def run() -> Iterator[Row]:
             delays, share = asyncio.run(_measure(settings, port, process.pid))
     what = f"From a deciding event to its webhook, over {len(delays):,} alerts: median; p99"
     yield Row(what, "; ".join(map(spell, np.quantile(delays, [0.5, 0.99]))))
-    yield Row("The worker's share of a core meanwhile", f"{share:.0%}")
+    yield Row(
+        f"The worker's share of a core meanwhile, with --partitions {partitions}", f"{share:.0%}"
+    )
 
 
 async def _measure(settings: Settings, port: int, pid: int) -> tuple[list[float], float]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -44,7 +45,7 @@ class Member(msgspec.Struct, array_like=True, gc=False):
     size: int
     forecast: tuple[int, int, int] | None
     """The low end, the size and the high end of its latest forecast."""
-    queue: int
+    queue: Annotated[int, msgspec.Meta(ge=0, le=PARKED)]
     touched: float
     serial: int
     """This orders the posts by when they were last touched."""

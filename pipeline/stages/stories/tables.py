@@ -144,7 +144,7 @@ def _for_notes(slots: int) -> tuple[np.ndarray, Ints, Ints]:
     That step merges as many stories as can match, and each merge pushes out two more posts.
     """
     notes = np.empty(NOTES_AT_ONCE + 8 * min(slots, MOST_MATCHES) + slots // 50, NOTE)
-    listed = np.empty(NOTES_AT_ONCE + 4 * slots, np.int32)
+    listed = np.empty(NOTES_AT_ONCE + 5 * slots, np.int32)
     return notes, listed, np.empty((NOTES_AT_ONCE + slots, 2), np.int32)
 
 
