@@ -26,6 +26,7 @@ from pipeline.forecasting.backtests.alerts import foretells
 from pipeline.schema.records import Alert, Prediction
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
+_STYLES = (files("pipeline.dashboard") / "static" / "font.css", files(__package__) / "report.css")
 _REASONS = {"pace": "Pace", "reach": "Reach", "change": "Change", "record": "Track record"}
 _ENDED = {"final": "closed", "retired": "ended"}
 _DRIVERS, _ALERTS = 4, 3
@@ -55,7 +56,7 @@ class _Document:
             h("meta", name="viewport", content="width=device-width, initial-scale=1"),
             h("meta", name="referrer", content="no-referrer"),
             h("title", subject),
-            h("style", (files(__package__) / "report.css").read_text("utf-8")),
+            h("style", "".join(sheet.read_text("utf-8") for sheet in _STYLES)),
         )
         figures = (("Posts", own.total), ("Seen in all", own.observed), ("Alerts", own.fired))
         body = (
