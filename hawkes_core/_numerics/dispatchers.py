@@ -12,8 +12,11 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
+import numba.cpython.hashing  # noqa: F401  (It defines symbols that cached code may link to.)
+from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler, Flags
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 
 from hawkes_core._numerics.cache_names import renamed
 
@@ -78,6 +81,20 @@ def _hide(module: Any, *linkages: str) -> None:
             function.linkage, function.name = "internal", f"{function.name}.hidden"
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """A cache that loads machine code with only Numba's runtime set up.
+
+    Numba's own first imports all that it could compile, and SciPy's linear algebra with it. The
+    compiler does that itself if it is needed after all.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+        return None
+
+
 class _Callee(CPUDispatcher):  # type: ignore[misc]
     """A compiled function that takes plain Numba's machine code if the patches fail on it."""
 
@@ -86,7 +103,7 @@ class _Callee(CPUDispatcher):  # type: ignore[misc]
     ) -> None:
         options = options | {"nopython": True, "no_cfunc_wrapper": True}
         super().__init__(function, targetoptions=options, pipeline_class=compiler)
-        self.enable_caching()
+        self._cache = _Cache(self.py_func)
         self._fallback = fallback
 
     def compile(self, signature: Any) -> Any:

@@ -72,11 +72,20 @@ for _name, _group in (
 _NEED_POSIX = {command.__name__ for command in (*services.COMMANDS, notify.notify)}
 
 
+class _NoPandas:
+    """Hides pandas. Arrow imports it if it can, which is slow, and no command has a use for it."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the command line does not load pandas", name=name)
+
+
 def main() -> None:
     """Run the command line, showing a user's mistake as one message."""
     # Imports and fetches make objects by the thousand, and every 700 would start a collection.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    sys.meta_path.insert(0, _NoPandas())
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names may be in any script, and locales are not.
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")

@@ -8,7 +8,6 @@ from pipeline.connectors.files.progress import progress_bar
 from pipeline.connectors.files.report import LISTED, Rejection, counted, listing
 from pipeline.forecasting.models.model import Model
 from pipeline.runtime.in_process import LaterStages, Results
-from pipeline.runtime.learning_engine import LearningEngine
 from pipeline.schema.batches import select
 from pipeline.settings.declared import Settings
 from pipeline.settings.engine_config import EngineConfig
@@ -24,7 +23,11 @@ def engine_for(
 
 
 def engine_with(config: EngineConfig, settings: Settings, model: Model, learn: bool) -> Engine:
-    return LearningEngine(config, model, settings.sample_size) if learn else Engine(config, model)
+    if not learn:
+        return Engine(config, model)
+    from pipeline.runtime.learning_engine import LearningEngine  # It loads SciPy, which is slow.
+
+    return LearningEngine(config, model, settings.sample_size)
 
 
 def outputs(

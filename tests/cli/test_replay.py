@@ -94,3 +94,11 @@ def test_a_terminal_gets_a_summary_in_which_ids_and_words_stay_text(environment,
 def test_the_command_line_starts_without_the_heavy_libraries():
     code = "import sys, pipeline.cli; print({'numpy', 'numba', 'pyarrow'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_plain_replay_loads_neither_pandas_nor_scipys_functions(hawkes, tmp_path):
+    (tmp_path / "log.csv").write_text("cascade_id,time\n" + "".join(f"a,{n}\n" for n in range(9)))
+    hawkes("replay", "log.csv")  # Compiling would load more.
+    imports = hawkes("replay", "log.csv", env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    assert "pyarrow.compute" in imports
+    assert not re.findall(r"pandas\.core|scipy\.special|scipy\.linalg", imports)

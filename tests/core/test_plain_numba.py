@@ -74,7 +74,9 @@ def run(environment, tmp_path):
     """Run the caller on a changed Numba. Returns its result, its cache hits and its warnings."""
     (tmp_path / "caller.py").write_text(CALLER)
 
-    def run(change, factor):
+    def run(change, factor, **modules):
+        for name, text in modules.items():
+            (tmp_path / f"{name}.py").write_text(text)
         (tmp_path / "callee.py").write_text(CALLEE.format(factor=factor))
         command = [sys.executable, "-c", f"{change}\nimport caller"]
         done = subprocess.run(
@@ -106,3 +108,18 @@ def test_a_fault_in_the_function_itself_is_raised_and_not_blamed_on_the_patches(
     with pytest.raises(AssertionError, match="TypingError") as caught:
         run("", "None")
     assert "do not fit" not in str(caught.value)
+
+
+def test_cached_code_runs_with_none_of_the_compilers_implementations_loaded(run):
+    text = """
+from hawkes_core._numerics.jit import compiled
+import numpy as np, sys
+
+@compiled
+def mixed(word):
+    return hash(word) == hash(word[:]) and np.ones(2)[0] > np.random.random()
+
+assert mixed("abc")
+assert ("numba.np.arraymath" in sys.modules) != bool(mixed.stats.cache_hits)
+"""
+    assert [run("import mixed", 2, mixed=text)[1:] for _ in range(2)] == [(0, 0), (1, 0)]

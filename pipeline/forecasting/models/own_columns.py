@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from hawkes_core.internal import Floats
 from pipeline.forecasting.models.features import LOG_AGE, LOG_COUNT
@@ -28,6 +27,8 @@ class OwnFeature(NamedTuple):
 
 def scaled(name: str, sample: Floats) -> OwnFeature:
     """Return a feature with the scale that suits this sample of its values."""
+    from scipy.special import ndtri  # Slow to load, and only training needs it.
+
     known = np.sort(sample[~np.isnan(sample)]).astype(float)
     places = np.linspace(0.01, 0.99, _KNOTS) * len(known)
     values = np.unique(
