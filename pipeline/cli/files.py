@@ -164,11 +164,14 @@ def simulate(
         str,
         typer.Option(metavar="FILE", help="A .csv or .jsonl, maybe .gz; - is CSV on the output."),
     ] = "-",
+    words: Annotated[
+        bool, typer.Option("--words", help="Add invented texts and authors, as the demo has.")
+    ] = False,
 ) -> None:
     """Write a realistic stream: most posts die at once, and a few go viral."""
     from pipeline.jobs.simulate import run_simulate
 
-    run_simulate(posts, seconds("--duration", duration), seed, start, output)
+    run_simulate(posts, seconds("--duration", duration), seed, start, output, words)
 
 
 @with_settings("min_events")

@@ -1,6 +1,8 @@
 """`hawkes simulate`: a simulated log as CSV or JSON Lines."""
 
+import csv
 import gzip
+import io
 import sys
 import time
 from collections.abc import Callable
@@ -18,15 +20,18 @@ from pipeline.schema.limits import latest_time, quote, time_fault
 from pipeline.schema.messages import encode_events
 
 _CASCADE_SECONDS = 604800.0
+_WORDS = ("author", "lang", "text")
 
 
-def run_simulate(posts: int, duration: float, seed: int, start: str | None, output: str) -> None:
+def run_simulate(
+    posts: int, duration: float, seed: int, start: str | None, output: str, words: bool = False
+) -> None:
     """Write the log to `output`, of which "-" is standard output."""
-    header, lines = _layout(output)
+    header, lines = _layout(output, words)
     begin = START if start is None else _parse_start(start)
     if begin + duration + _CASCADE_SECONDS > latest_time():
         raise UserError("the stream would end over a year from now; lower --start or --duration")
-    with simulated_log(posts, duration, seed, begin) as log:
+    with simulated_log(posts, duration, seed, begin, words) as log:
         try:
             with ExitStack() as stack:
                 file = _create(output, stack)
@@ -61,9 +66,11 @@ def _parse_start(text: str) -> float:
     return seconds
 
 
-def _layout(output: str) -> tuple[bytes, Callable[[Events], bytes]]:
+def _layout(output: str, words: bool) -> tuple[bytes, Callable[[Events], bytes]]:
     name = output.lower().removesuffix(".gz")
     if output == "-" or name.endswith(".csv"):
+        if words:
+            return f"cascade_id,time,followers,{','.join(_WORDS)}\n".encode(), _worded_csv_lines
         return b"cascade_id,time,followers\n", _csv_lines
     if name.endswith(".jsonl"):
         return b"", lambda events: b"\n".join([*encode_events(events), b""])
@@ -76,6 +83,13 @@ def _csv_lines(events: Events) -> bytes:
         events.cascade.tolist(), events.time.tolist(), events.followers.tolist(), strict=True
     )
     return "".join([f"{ids[index]},{at:.3f},{mark:.0f}\n" for index, at, mark in rows]).encode()
+
+
+def _worded_csv_lines(events: Events) -> bytes:
+    plain, text = csv.reader(_csv_lines(events).decode().splitlines()), io.StringIO()
+    rows = zip(plain, *map(events.strings, _WORDS), strict=True)
+    csv.writer(text, lineterminator="\n").writerows([*cells, *words] for cells, *words in rows)
+    return text.getvalue().encode()
 
 
 def _create(output: str, stack: ExitStack) -> Any:

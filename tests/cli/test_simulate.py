@@ -26,9 +26,10 @@ def test_a_seed_always_gives_the_same_bytes(hawkes, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["s.csv", "s.csv.gz", "s.jsonl", "s.jsonl.gz"])
-def test_every_output_reads_back_as_the_simulated_log(tmp_path, name):
-    run_simulate(200, 60, 5, "2024-03-25T14:30:00Z", str(tmp_path / name))
-    expected = messages(simulated_log(200, 60, 5, 1711377000))
+@pytest.mark.parametrize("words", [False, True])
+def test_every_output_reads_back_as_the_simulated_log(tmp_path, name, words):
+    run_simulate(200, 60, 5, "2024-03-25T14:30:00Z", str(tmp_path / name), words)
+    expected = messages(simulated_log(200, 60, 5, 1711377000, words))
     assert messages(read_log([str(tmp_path / name)])) == expected
 
 

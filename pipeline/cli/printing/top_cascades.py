@@ -10,7 +10,7 @@ from pipeline.schema.posts import Post, shortened
 from pipeline.schema.records import Alert, Prediction
 
 _TOP, _LONGEST_AUTHOR = 15, 30
-_HEADINGS = ("Age", "Events", "n*", "Final size", "80% range", "First refit", "Alert")
+_HEADINGS = ("Age", "Events", "n*", "Final size", "80% range", "Early forecast", "Alert")
 _JOINERS = dict.fromkeys(map(ord, "\u200c\u200d"))  # Emoji and Persian have them in plain words.
 
 
