@@ -27,8 +27,9 @@ $(INSTALLED): pyproject.toml constraints.txt
 demo: install
 	$(BIN)/hawkes demo $(ARGS)
 
+# Four even on two cores, as many tests wait for a server or a timeout.
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal -m 'not cluster and not long' $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal -m 'not cluster and not long' $(ARGS)
 
 test-long: install
 	$(BIN)/pytest -n 2 --dist worksteal -m long $(ARGS)

@@ -1,6 +1,8 @@
 """Fixtures that the whole suite shares."""
 
 import asyncio
+import gc
+import io
 import logging
 import os
 import shutil
@@ -8,7 +10,7 @@ import subprocess
 import sys
 import time
 import uuid
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -16,10 +18,10 @@ import pytest
 from pipeline.errors import UserError
 from pipeline.forecasting.models.model_file import encode_model, load_model
 from pipeline.infra.http import tls
-from pipeline.infra.local_servers.children import child
 from pipeline.infra.local_servers.programs import Kafka
 from pipeline.infra.redis.connection import connect
 from pipeline.settings.declared import Settings
+from tests.commands import Commands
 from tests.infra.local_servers.launch import (
     broker,
     delete_topics,
@@ -32,6 +34,7 @@ from tests.infra.local_servers.launch import (
 
 def pytest_configure(config):
     """Set the servers up once, before any test or parallel process needs them."""
+    gc.set_threshold(100_000)  # As the command line does.
     if hasattr(config, "workerinput"):
         return
     progress = logging.getLogger("pipeline.infra.local_servers")
@@ -47,6 +50,20 @@ def pytest_configure(config):
         print(f"{chosen.notice} The tests that need them are skipped.", file=sys.__stderr__)
     if not isinstance(chosen.broker, Kafka):  # So that no other process tries the download again.
         os.environ["HAWKES_SERVERS"] = "embedded"
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes(config):
+    """Give the parallel processes one broker between them, and one thread each for algebra."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
+    if isinstance(programs().broker, Kafka) and not os.environ.get("HAWKES_TEST_KAFKA"):
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        os.environ["HAWKES_TEST_KAFKA"] = stack.enter_context(broker()).address
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The modules and the tests live to the end, so no collection need look at them.
 
 
 @pytest.fixture(scope="session")
@@ -65,23 +82,26 @@ def environment():
     return kept | {"HAWKES_SERVERS": os.environ.get("HAWKES_SERVERS", "")}
 
 
+@pytest.fixture(scope="session")
+def commands():
+    with closing(Commands(os.environ)) as commands:
+        yield commands
+
+
 @pytest.fixture
-def hawkes(environment, tmp_path):
+def hawkes(commands, environment, tmp_path):
     """Run the command line in `tmp_path` to its end, and return the CompletedProcess.
 
     Output is text, unless `input` is bytes. Pass `check=False` to allow a failure.
     """
 
     def run(*arguments, input="", env=None, check=True, timeout=300):
-        result = subprocess.run(
-            [sys.executable, "-m", "pipeline", *map(str, arguments)],
-            input=input,
-            encoding=None if isinstance(input, bytes) else "utf-8",
-            capture_output=True,
-            cwd=tmp_path,
-            env=environment | (env or {}),
-            timeout=timeout,
-        )
+        data = input if isinstance(input, bytes) else input.encode()
+        variables = environment | (env or {})
+        result = commands.run([*map(str, arguments)], tmp_path, variables, data, timeout)
+        if not isinstance(input, bytes):
+            said = (io.BytesIO(result.stdout), io.BytesIO(result.stderr))
+            result.stdout, result.stderr = (io.TextIOWrapper(one, "utf-8").read() for one in said)
         assert "Traceback" not in str(result.stderr), result.stderr
         assert not check or result.returncode == 0, result.stderr
         return result
@@ -90,8 +110,8 @@ def hawkes(environment, tmp_path):
 
 
 @pytest.fixture
-def start_hawkes(environment, tmp_path, request):
-    """Start the command line in the background, until the test ends. Returns the Popen.
+def start_hawkes(commands, environment, tmp_path, request):
+    """Start the command line in the background, until the test ends. Returns the process.
 
     Its `output()` gives all it has written so far, to either stream.
     """
@@ -103,10 +123,8 @@ def start_hawkes(environment, tmp_path, request):
         def start(*arguments):
             path = tmp_path / f"{arguments[0]}-{len(started)}.log"
             log = stack.enter_context(path.open("wb"))
-            command = [sys.executable, "-m", "pipeline", *map(str, arguments)]
-            process = stack.enter_context(
-                child(command, stdout=log, stderr=log, cwd=tmp_path, env=environment)
-            )
+            command = commands.start([*map(str, arguments)], tmp_path, environment, log)
+            process = stack.enter_context(command)
             process.output = lambda: path.read_text("utf-8", "replace")
             started.append(process)
             return process

@@ -19,7 +19,8 @@ def browser():
     # The browser's own traffic is not a page's, so it is stopped by name.
     offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=[offline, "--no-proxy-server"])
+        flags = [offline, "--no-proxy-server", "--disable-gpu"]
+        yield playwright.chromium.launch(executable_path=path, args=flags)
 
 
 @pytest.fixture
