@@ -111,7 +111,7 @@ def test_an_open_page_follows_the_stream_through_every_state(page, site):
 
 def test_posts_lead_stay_text_and_are_found_by_word_topic_and_draft_rule(page, site):
     events = worded(burst("1", 0, 40), f"{MARKUP} #fox", MARKUP)
-    site.work(events + worded(burst("2", 0, 9), "שלום עולם 👩‍👩‍👧", "bo", "he"))
+    site.work(events + worded(burst("2", 0, 9), "שלום עולם 👩‍👩‍👧", "bo", "he"), internal=True)
     site.start()
     page.goto(site.url)
     rows = page.locator(".ranking tbody tr")
@@ -131,7 +131,8 @@ def test_posts_lead_stay_text_and_are_found_by_word_topic_and_draft_rule(page, s
     expect(page.locator("main")).to_contain_text(re.compile(r"@fan\d"))
     assert page.locator("main img, main script").count() == 0
     page.goto(f"{site.url}alerts?try=text contains 'עולם'")
-    expect(page.locator(".trial .feed a")).to_have_text("שלום עולם 👩‍👩‍👧", timeout=45_000)
+    # A trial runs at low priority, so beside other tests it can get a twentieth of a core.
+    expect(page.locator(".trial .feed a")).to_have_text("שלום עולם 👩‍👩‍👧", timeout=240_000)
     page.get_by_label("Rule", exact=True).press_sequentially(" or")
     expect(page.locator(".trial .feed")).to_have_count(0)
 
