@@ -70,6 +70,7 @@ def _held(settings: Settings, process: subprocess.Popen[bytes], messages: int) -
     while (spent := cpu_seconds(process.pid)) > before + 0.3:
         before = spent
         time.sleep(3)
+    time.sleep(15)  # Both give freed memory back to the system within this time.
     with connect(settings) as client:
         ids = process.pid, client.info()["process_id"]
     return np.array([megabytes(pid, "VmRSS") * 2**20 for pid in ids])

@@ -20,7 +20,7 @@ from pipeline.infra.redis.connection import connect
 from pipeline.infra.redis.failures import waiting
 from pipeline.runtime.storage.heartbeats import HeartbeatTable
 from pipeline.runtime.storage.topic import TopicTable
-from pipeline.runtime.worker.allocator import keep_heap_compact
+from pipeline.runtime.worker.allocator import keep_heap_compact, trim_heap
 from pipeline.runtime.worker.faust_app import build_app
 from pipeline.runtime.worker.health import Health, reporting
 from pipeline.runtime.worker.learner import Learner
@@ -88,7 +88,7 @@ async def _work(
             running, stopped = asyncio.create_task(run_app()), asyncio.create_task(stop.wait())
             following = rules.run(lambda: bool(owners[STAGES.index(ALERTS)].owned))
             watching = health.watch(owners, HeartbeatTable(client, settings.prefix))
-            chores = [*map(asyncio.create_task, (learner.run(), following, watching))]
+            chores = [*map(asyncio.create_task, (learner.run(), following, watching, trim_heap()))]
             endings: list[asyncio.Future[Any]] = [running, stopped, *chores, *failures]
             await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
             for chore in chores:

@@ -41,7 +41,7 @@ from pipeline.stages.cascades.verdicts import verdicts
 
 _AS_GIVEN = ("root_time", "root_followers", "reported", "original")
 _FIRST_SURVEY, _SURVEY_STEP = 90.0, 1.5  # An age in seconds, and a factor.
-_AWAKE_STORED, _AWAKE = 8_000, 100_000  # Only active ones stay awake where changes are tracked.
+_AWAKE_STORED, _AWAKE = 4_000, 100_000  # Only active ones stay awake where changes are tracked.
 
 
 class Counting:
