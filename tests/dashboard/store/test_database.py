@@ -268,7 +268,7 @@ def test_a_removed_account_loses_its_posts_whether_they_were_read_before_or_afte
 
     site.work(worded(burst("shared", 0, 30), "text", "cy"), internal=True)
     until(lambda: site.send("GET", "api/cascades/shared")[1].get("observed") == 30)
-    first, *rest = drivers()
+    first, *rest = until(lambda: all(names := drivers()) and names)  # Redis has no names.
     with connect(site.settings) as client:
         Deletions(client, "hawkes").add_accounts({account_key(first): math.inf})
     until(lambda: drivers() == [None, *rest])
