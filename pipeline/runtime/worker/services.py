@@ -16,7 +16,7 @@ from pipeline.infra.kafka.partitioners import partitions_of
 from pipeline.infra.kafka.producer import Pair, Producer, send
 from pipeline.infra.kafka.rights import failure
 from pipeline.infra.kafka.topics import EVENTS, topic_name
-from pipeline.infra.retries import persist
+from pipeline.infra.retries import persist, quiet_at_first
 from pipeline.runtime.storage.partition import OutboxPage
 from pipeline.runtime.worker.learner import Learner
 from pipeline.runtime.worker.live_rules import LiveRules
@@ -41,7 +41,7 @@ class Services:
     stopping: bool = False
     loading: asyncio.Lock = field(default_factory=asyncio.Lock, init=False)
     """Held while a partition's state is read, which for a moment takes twice its memory."""
-    _quiet_until: dict[str, float] = field(default_factory=dict, init=False)
+    _quiet_until: dict[str, float] = field(default_factory=quiet_at_first, init=False)
 
     def call(self, function: Callable[..., T], *arguments: Any) -> Awaitable[T]:
         return asyncio.get_running_loop().run_in_executor(self.threads, function, *arguments)
