@@ -33,3 +33,9 @@ def test_a_column_is_cut_joined_patched_and_packed_as_a_list_is():
 def test_only_lone_surrogates_are_mended():
     given = rb"\ud83d\ude00 \\ud83d \\\uD83D \ude00\ud83d" + b" \xed\xa0\xbd"
     assert mended_json(given) == rb"\ud83d\ude00 \\ud83d \\\ufffd \ufffd\ufffd" + " \ufffd".encode()
+
+
+def test_long_rows_are_packed_as_short_ones_are():
+    values = [b"a" * 90, None, b"", b"bc" * 40, b"d"]
+    packed = Spans.of(values)[np.array([3, 1, 0, 2, 4, 3])].packed()
+    assert list(packed) == [values[row] for row in (3, 1, 0, 2, 4, 3)] and packed.fills_buffer

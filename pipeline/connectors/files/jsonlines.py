@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -20,7 +21,7 @@ from pipeline.connectors.files.table.header import TableHeader, name_columns
 from pipeline.connectors.files.table.names import plain
 from pipeline.errors import UserError
 from pipeline.schema import limits
-from pipeline.schema.batches import as_columns, join
+from pipeline.schema.batches import as_columns, join, packed
 from pipeline.schema.events import Events
 from pipeline.schema.feature_messages import with_features
 from pipeline.schema.messages import NOT_UTF8, BadMessage, Control, decode_messages
@@ -85,7 +86,12 @@ def read(blocks: Iterable[Block], source: Source) -> Iterator[Events]:
 def _decoded(pieces: Pieces, per_second: float) -> list[Events | Control | BadMessage]:
     if per_second != 1.0 or sum(map(len, pieces.texts)) <= _SHORT:
         return decode_messages(pieces.texts, pieces.lines, per_second)
-    return decode_spans(Spans.of(pieces.texts), pieces.lines)
+    # Its columns share one buffer, which the log would copy and count once for each.
+    decoded = decode_spans(Spans.of(pieces.texts), pieces.lines)
+    return [
+        packed(replace(one, cascade_ids=list(one.cascade_ids))) if isinstance(one, Events) else one
+        for one in decoded
+    ]
 
 
 def _is_event(message: dict[str, Any]) -> bool:
