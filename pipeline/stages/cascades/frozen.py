@@ -11,7 +11,7 @@ import numpy as np
 from hawkes_core.internal import Floats, Record, borrowing, compiled, int64
 from pipeline.stages.cascades.containers.keyset import Keys, add, discard
 from pipeline.stages.cascades.containers.pool import allocate, release
-from pipeline.stages.cascades.containers.shelf import copy_bytes
+from pipeline.stages.cascades.containers.shelf import copy_bytes, rank_in
 from pipeline.stages.cascades.containers.slots import Slots
 from pipeline.stages.cascades.state import EVENT, Tables
 from pipeline.stages.cascades.storing.numbers import MOST_NUMBER, get_number, put_number
@@ -42,14 +42,7 @@ def _rows(cascade: Record) -> int:
 def has_key(pool: np.ndarray, cascade: Record, key: int) -> bool:
     """Say whether a frozen event has this key."""
     keys = pool[cascade["frozen_block"] :].view(np.int64)[: cascade["frozen_keys"]]
-    low, high = 0, len(keys)
-    while low < high:
-        middle = (low + high) >> 1
-        if keys[middle] < key:
-            low = middle + 1
-        else:
-            high = middle
-    return bool(low < len(keys) and keys[low] == key)
+    return rank_in(keys, key) >= 0
 
 
 @borrowing

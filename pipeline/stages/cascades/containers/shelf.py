@@ -361,13 +361,13 @@ def _bury(shelf: _Arrays, position: int) -> None:
 
 
 @borrowing
-def _rank(serials: Keys, serial: int) -> int:
-    """Return where a serial number is among these sorted ones, or -1."""
-    low, high = 0, len(serials)
+def rank_in(numbers: Keys, number: int) -> int:
+    """Return where a number is among these sorted ones, or -1."""
+    low, high = 0, len(numbers)
     while low < high:
         middle = (low + high) >> 1
-        low, high = (middle + 1, high) if serials[middle] < serial else (low, middle)
-    return low if low < len(serials) and serials[low] == serial else -1
+        low, high = (middle + 1, high) if numbers[middle] < number else (low, middle)
+    return low if low < len(numbers) and numbers[low] == number else -1
 
 
 @borrowing
@@ -379,7 +379,7 @@ def _carry(shelf: _Arrays, gone: Keys, staying: Keys) -> None:
         while at < shelf.pages[page]["used"]:
             label = shelf.labels[page * PAGE + at]
             position, at = start + at - label["key"], at + label["length"]
-            if label["tag"] == TOMBSTONE and _rank(staying, position // PAGE) >= 0:
+            if label["tag"] == TOMBSTONE and rank_in(staying, position // PAGE) >= 0:
                 _bury(shelf, position)
                 shelf.pages[shelf.newest[0]]["carried"] += _TOMBSTONE
 
@@ -430,7 +430,7 @@ def _restore(shelf: _Arrays, serials: Keys, count: int) -> bool:
                     return False
                 if label["tag"] == TOMBSTONE and not indexing:
                     position = serials[page] * PAGE + place % PAGE - label["key"]
-                    own = _rank(serials, position // PAGE)
+                    own = rank_in(serials, position // PAGE)
                     if own >= 0 and label["key"] > 0:
                         shelf.labels[own * PAGE + position % PAGE]["tag"] = DEAD
                 elif indexing and label["tag"] == LIVE:
