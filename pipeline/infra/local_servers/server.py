@@ -4,6 +4,7 @@ import errno
 import socket
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -94,7 +95,23 @@ def free_port(port: int = 0, host: str = HOST, flag: str = "") -> int:
                     f"port {port} {cause}; free it, or pick another with {flag}"
                 ) from None
             found = int(probe.getsockname()[1])
-        # A server takes seconds to bind its port, and until then the system may offer it again.
+            if not port:
+                _reserve(probe)
+        # A stopped server keeps its port, which the system may by then offer again.
         if port or found not in _handed_out:
             _handed_out.add(found)
             return found
+
+
+def _reserve(bound: socket.socket) -> None:
+    """Keep the system from lending a port to another program in the seconds that a server starts.
+
+    The end that closes a connection first keeps its port in TIME_WAIT for about a minute. Only a
+    program that names the port and sets SO_REUSEADDR, as servers do, can take it then.
+    """
+    bound.settimeout(1.0)
+    with suppress(OSError):  # A firewall may forbid the connection, and the port is still free.
+        bound.listen()
+        with socket.create_connection(bound.getsockname(), 1.0) as caller:
+            bound.accept()[0].close()
+            caller.recv(1)

@@ -80,13 +80,16 @@ class Secured:
         login = {"kafka_sasl": "plain", "kafka_user": user, "kafka_password": PASSWORD}
         return replace(settings, kafka=f"{HOST}:{self._ports['LOGIN']}", **login)
 
-    async def wait(self):
+    async def wait(self, server):
         """The listeners answer only once the authorizer has loaded."""
         async with asyncio.timeout(120):
             while True:
-                connection = await create_conn(HOST, self._ports["OPEN"])
+                assert server.process.poll() is None, server.last_words()
                 # A broker that is slow to start may close the connection.
-                with closing(connection), suppress(KafkaConnectionError):
+                with (
+                    suppress(OSError, KafkaConnectionError),
+                    closing(await create_conn(HOST, self._ports["OPEN"])) as connection,
+                ):
                     if (await connection.send(MetadataRequest([]))).brokers:
                         return
                 await asyncio.sleep(0.05)
@@ -127,7 +130,7 @@ def secured_broker(pem):
             "super.users": f"User:ANONYMOUS;User:CN=client;User:{USER}",
         }
         formatting = [f"--add-scram={m}=[name={USER},password={PASSWORD}]" for m in MECHANISMS[1:]]
-        with broker(ports["OPEN"], properties, formatting):
+        with broker(ports["OPEN"], properties, formatting) as server:
             secured = Secured(pem, ports, advertised["FAR"])
-            asyncio.run(secured.wait())
+            asyncio.run(secured.wait(server))
             yield secured
