@@ -169,7 +169,7 @@ class HistoryDatabase:
             locked = "; does another `hawkes serve` or `up` use it?" * ("locked" in str(error))
             raise UserError(f"cannot keep the history in {path}: {error}{locked}") from None
         self.run, self.run_many = self._db.execute, self._db.executemany
-        self._is_writing, self._began = False, 0.0
+        self._is_writing, self._is_waiting, self._began = False, False, 0.0
 
     @contextmanager
     def writing(self, within: float = 0.0) -> Iterator[None]:
@@ -181,6 +181,12 @@ class HistoryDatabase:
         if self._is_writing:
             yield
             return
+        # Even a failed SELECT can make SQLite roll back. A commit would then skip what was lost.
+        if self._is_waiting and not self._db.in_transaction:
+            raise UserError(
+                "cannot write the dashboard's history: a query failed for want of disk space or "
+                "memory, or on a faulty disk, and that undid the latest writes"
+            )
         try:
             if not self._db.in_transaction:
                 self.run("BEGIN")
@@ -196,7 +202,7 @@ class HistoryDatabase:
                 raise UserError(f"cannot write the dashboard's history: {error}") from None
             raise
         finally:
-            self._is_writing = False
+            self._is_writing, self._is_waiting = False, self._db.in_transaction
 
     def close(self) -> None:
         with suppress(sqlite3.Error):  # What cannot be committed is read again from Kafka.

@@ -287,3 +287,15 @@ def test_writes_that_wait_for_a_later_commit_are_kept_by_it_or_lost_with_it(tmp_
 
     assert stored(("a", 99), ("b", 0), ("lost", 99), ("fails", 99)) == {"a", "b"}
     assert stored(("closed", 99)) == {"a", "b", "closed"}
+
+
+def test_nothing_is_stored_after_a_failed_query_has_undone_the_writes_that_waited(tmp_path):
+    with closing(HistoryDatabase(tmp_path / "h")) as database:
+        with database.writing(99):
+            database.save_value("batch", 1)
+        with suppress(sqlite3.Error):  # A page's SELECT rolls back likewise if the disk is full.
+            database.run("INSERT OR ROLLBACK INTO notes SELECT * FROM notes")
+        for within in (99, 0):
+            with pytest.raises(UserError, match="a query failed"), database.writing(within):
+                database.save_value("place after that batch", 1)
+        assert not database.has_any("notes")
