@@ -10,7 +10,6 @@ from pipeline.schema.records import SCHEMA
 from pipeline.schema.stories import Story, StoryNumbers, StoryPost
 from pipeline.stages.stories.holdings import AUTHOR, ID, LABEL, PLATFORM, TEXT, Holdings
 from pipeline.stages.stories.labels import label_of
-from pipeline.stages.stories.tables import MERGED
 
 _KINDS = np.array(["story", "merged", "retired"], object)
 _NUMBERS = ("posts", "observed", "middle", "low", "high")
@@ -19,6 +18,12 @@ _encode = msgspec.msgpack.Encoder().encode
 
 def story_ids(numbers: np.ndarray) -> list[str]:
     return numbers.astype(">u8").tobytes().hex(" ", 8).split()
+
+
+def merged_into(notes: np.ndarray) -> list[str | None]:
+    ids, is_merged = np.full(len(notes), None), notes["into"] > 0
+    ids[is_merged] = story_ids(notes["into"][is_merged])
+    return list(ids.tolist())
 
 
 def as_numbers(notes: np.ndarray) -> list[StoryNumbers]:
@@ -34,8 +39,6 @@ def as_records(held: Holdings, notes: np.ndarray) -> list[Story]:
     told = words[then, ID], tables.members["posted"][then], _labels(words, now), words[now, AUTHOR]
     joined = list(map(StoryPost, *(column.tolist() for column in told)))
     listed = words[tables.listed[: last["listed"]], ID].tolist()
-    into, merged = np.full(len(notes), None), notes["kind"] == MERGED
-    into[merged] = story_ids(notes["into"][merged])
     columns = {
         "kind": _KINDS[notes["kind"]].tolist(),
         **{n: notes[n].tolist() for n in ("revision", "time", "began", "last_event", "authors")},
@@ -43,7 +46,7 @@ def as_records(held: Holdings, notes: np.ndarray) -> list[Story]:
         "label_from": words[leads, ID].tolist(),
         "cascade_ids": [listed[a:b] for a, b in pairwise([0, *notes["listed"].tolist()])],
         "joined": [joined[a:b] for a, b in pairwise([0, *notes["joined"].tolist()])],
-        "merged_into": into.tolist(),
+        "merged_into": merged_into(notes),
         "platform": words[notes["first"], PLATFORM].tolist(),
         "schema": [SCHEMA] * len(notes),
         "id": [""] * len(notes),

@@ -21,7 +21,7 @@ from pipeline.stages.stories import storing
 from pipeline.stages.stories.drafts import as_steps
 from pipeline.stages.stories.holdings import AUTHOR, LABEL, TEXT, Drafts, Slots
 from pipeline.stages.stories.notes import STORY_COLUMNS, StoryNotes
-from pipeline.stages.stories.records import as_numbers, as_records, story_ids
+from pipeline.stages.stories.records import as_numbers, as_records, merged_into, story_ids
 from pipeline.stages.stories.tables import ENDING, MEMBER, OF_ARRIVAL, OF_FORECAST, RETIRED
 
 TABLES = storing.TABLES
@@ -147,8 +147,8 @@ class StoryStage:
         found.arrivals += zip(steps, rows, as_numbers(notes.compress(own)), strict=True)
         own = notes["kind"] == ENDING
         steps = zip(forecasts[own].tolist(), places[own].tolist(), strict=True)
-        into = [f"{number:016x}" if number else None for number in notes["into"][own].tolist()]
-        found.endings += zip(steps, story_ids(notes["key"][own]), into, strict=True)
+        ended = notes.compress(own)
+        found.endings += zip(steps, story_ids(ended["key"]), merged_into(ended), strict=True)
 
 
 def _steps(kind: int, slots: Slots, time: float = 0.0) -> np.ndarray:
