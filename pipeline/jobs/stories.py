@@ -64,7 +64,7 @@ class _Summary:
         for record in records:
             name = record.merged_into or record.story_id
             if record.merged_into:
-                del self._latest[record.story_id]
+                self._latest.pop(record.story_id, None)
                 self._join(name, self._own(record.story_id))
             else:
                 self._latest[name] = record

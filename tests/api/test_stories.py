@@ -5,6 +5,7 @@ import pytest
 
 import hawkes_stream as hs
 from benchmarks.story_sets import labelled, scored
+from tests.stages.stories.test_stage import merging_twice
 
 TEXTS = [
     "Earthquake shakes Valparaiso harbour, tsunami sirens sounding",
@@ -19,6 +20,13 @@ def test_a_table_of_posts_with_no_reposts_gives_its_stories_and_its_lone_posts()
     assert [sorted(ids) for ids in found.cascade_ids] == [["a", "c"], ["b"]]
     assert found.observed.tolist() == found.posts.tolist() == [2, 1]
     assert found.label[0] in TEXTS[::2] and found.label[1] == TEXTS[1]
+
+
+@pytest.mark.filterwarnings("ignore:Read 24 events")
+def test_a_story_lists_the_posts_of_one_that_merged_twice_within_seconds():
+    rows = [(one.cascade_id, one.time, one.links) for one in merging_twice()]
+    found = hs.stories(pd.DataFrame(rows, columns=["id", "time", "text"]))
+    assert found.posts.tolist() == [len(ids) for ids in found.cascade_ids] == [24]
 
 
 def test_events_without_words_and_a_rule_on_a_stage_that_is_off_are_refused():

@@ -229,6 +229,7 @@ def _gather(tables: Tables, place: int, is_listed: bool) -> int:
 @borrowing
 def _merge(tables: Tables, place: int, other: int, by_tag: int) -> None:
     members, story, gone = tables.members, tables.stories[place], tables.stories[other]
+    is_known = gone["has_head"]  # Even before its first record, an alert or a merge may name it.
     give_head(members, story)
     give_head(members, gone)
     slot, now, untold, gone["untold"] = (
@@ -237,7 +238,7 @@ def _merge(tables: Tables, place: int, other: int, by_tag: int) -> None:
         gone["untold"],
         0,
     )
-    if gone["revision"]:
+    if is_known:
         describe(tables, other, now, int64(MERGED))["into"] = story["key"]
     ending = new_note(tables, int64(ENDING))
     ending["key"], ending["into"] = gone["key"], story["key"]

@@ -8,7 +8,7 @@ import pytest
 from pipeline.dashboard.store.database import HistoryDatabase
 from pipeline.dashboard.store.stories import StoryQuery, StoryStore
 from pipeline.schema.accounts import account_key
-from tests.stages.stories.test_stage import members, run, stream
+from tests.stages.stories.test_stage import members, merging_twice, run, stream
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +40,13 @@ def test_a_merged_id_leads_to_its_story_and_a_label_can_be_searched(records):
     assert story == store.find(merged.merged_into) and story["kind"] != "merged"
     assert story in store.rank(StoryQuery(words=story["label"][:11].upper(), having=[]))[0]
     assert store.rank(StoryQuery(words="absent", having=[merged.cascade_ids[0]]))[0] == [story]
+
+
+def test_an_id_leads_through_a_story_whose_only_record_is_its_merging():
+    records = run(merging_twice())[0]
+    store, story = store_of(records), records[-1].story_id
+    assert {store.find(one.story_id)["story_id"] for one in records} == {story}
+    assert len(store.members(story)) == 24 and store.rank(StoryQuery())[1] == 1
 
 
 def test_a_removed_accounts_words_leave_every_label_and_old_stories_expire(records):

@@ -40,6 +40,16 @@ def stream(seed, posts=260, subjects=8):
     return sorted(events, key=lambda one: one.time)
 
 
+def merging_twice():
+    """Posts with links. A story merges into a new one, which two seconds later joins a third."""
+    counts = [(0, "a", 2), (20, "c", 12), (40, "b", 3), (41, "ab", 3), (42, "bc", 4)]
+    posts = [(time, pages) for time, pages, count in counts for _ in range(count)]
+    return [
+        saying(event(str(n), time), links=" ".join(f"https://example.org/{one}" for one in pages))
+        for n, (time, pages) in enumerate(posts)
+    ]
+
+
 def run(events, config=CONFIG, complete=False):
     engine, later = Engine(config), LaterStages(config)
     made = [later.take(engine.process(as_events(events))), later.take(engine.end(None, complete))]
@@ -153,6 +163,16 @@ def test_a_rule_fires_once_a_story_and_its_alert_has_the_storys_numbers():
         ("one", "q0", None),
     ]
     assert next(one.story.observed for one in alerts if one.rule == "big") == 40
+
+
+def test_a_story_that_merges_before_its_first_record_still_leads_to_its_posts():
+    config = replace(CONFIG, alerts=parse_rules("pair: story_posts >= 2 once a story"))
+    records, alerts = run(merging_twice(), config)
+    ((story, posts),) = members(records).items()
+    assert len(posts) == records[-1].posts == 24
+    into = {one.story_id: one.merged_into for one in records}
+    first, last, brief = (one.story.story_id for one in alerts)
+    assert into == {first: brief, brief: last, story: None}
 
 
 def test_a_story_of_posts_that_nobody_shares_still_raises_its_rule():
