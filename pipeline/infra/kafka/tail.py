@@ -9,7 +9,7 @@ from itertools import chain
 
 import msgspec
 import xxhash
-from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError
 
 from pipeline.errors import UserError
@@ -24,6 +24,8 @@ from pipeline.infra.kafka.topics import (
 from pipeline.settings.declared import Settings
 
 log = logging.getLogger(__name__)
+
+_PATIENCE = 30.0  # Seconds past the idle time in which Kafka must show that nothing is left.
 
 
 class RecentIds:
@@ -55,7 +57,7 @@ _identify = msgspec.json.Decoder(_Identified).decode
 async def follow(
     settings: Settings, topic: str, from_start: bool, idle_seconds: float = math.inf
 ) -> AsyncGenerator[list[bytes], None]:
-    """Yield the topic's JSON objects in batches, until none has come for `idle_seconds`."""
+    """Yield the topic's JSON objects in batches, until it is read and idle for `idle_seconds`."""
     name = topic_name(settings, topic)
     partitions = await count_partitions(settings, topic)
     if not partitions:
@@ -75,10 +77,22 @@ async def follow(
                 if fetched := await consumer.getmany(timeout_ms=200, max_records=10_000):
                     yield [one.value for one in chain(*fetched.values()) if _is_new(one, seen)]
                     deadline = time.monotonic() + idle_seconds
-                elif time.monotonic() > deadline:
-                    return
+                elif (late := time.monotonic() - deadline) > 0:
+                    async with asyncio.timeout(_PATIENCE - late):
+                        if await _has_read_all(consumer):
+                            return
+    except TimeoutError:
+        raise UserError(
+            f"Kafka has stopped answering, so {name} may hold more than was read"
+        ) from None
     except KafkaError as error:
         raise UserError(f"cannot read {name}: {failure(error)}") from None
+
+
+async def _has_read_all(consumer: AIOKafkaConsumer) -> bool:
+    """A silence may also be that of a broker that is slow or gone."""
+    ends = await consumer.end_offsets(list(consumer.assignment()))
+    return all([await consumer.position(place) >= end for place, end in ends.items()])
 
 
 def _is_new(record: ConsumerRecord, seen: RecentIds | None) -> bool:

@@ -70,8 +70,10 @@ class Rig:
             place, found = TopicPartition(topic, partition), []
             consumer.assign([place])
             consumer.seek(place, start)
-            while more := await consumer.getmany(timeout_ms=150):
-                found += more[place]
+            end = (await consumer.end_offsets([place]))[place]
+            async with asyncio.timeout(60):
+                while await consumer.position(place) < end:
+                    found += (await consumer.getmany(timeout_ms=150)).get(place, [])
         if not found:
             return None
         log = offsets.Log(self.producer.client, topic, partition)
@@ -86,7 +88,7 @@ class Rig:
             raise owner.failed.result()
 
     async def records(self, topic="predictions"):
-        batches = follow(self.settings, topic, True, 0.3)
+        batches = follow(self.settings, topic, True, 0)
         return [json.loads(value) async for values in batches for value in values]
 
     async def final_counts(self, owner, *numbers):
