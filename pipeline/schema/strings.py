@@ -15,8 +15,6 @@ _HIGH, _LOW = rb"\\u[dD][89abAB][0-9a-fA-F]{2}", rb"\\u[dD][c-fC-F][0-9a-fA-F]{2
 _SURROGATE = re.compile(rb"(\\\\|%s%s)|%s|%s" % (_HIGH, _LOW, _HIGH, _LOW))
 _ENCODED_SURROGATES = re.compile(rb"(?:\xed[\xa0-\xbf][\x80-\xbf])+")
 
-_BYTES_TO_A_SLICE = 24  # Gathering so many bytes one by one takes as long as cutting one slice.
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Spans(Sequence[Any]):
@@ -90,13 +88,9 @@ class Spans(Sequence[Any]):
         if len(self) and (self.starts - starts == self.starts[0]).all():
             own = self.data[self.starts[0] : self.starts[0] + sizes.sum()]
             return type(self)(bytes(own), starts, self.lengths)
-        if sizes.sum() > _BYTES_TO_A_SLICE * np.count_nonzero(sizes):
-            data, firsts = self.data, self.starts[sizes > 0]
-            ends = (firsts + sizes[sizes > 0]).tolist()
-            parts = [data[first:end] for first, end in zip(firsts.tolist(), ends, strict=True)]
-            return type(self)(b"".join(parts), starts, self.lengths)
-        places = np.repeat(self.starts - starts, sizes) + np.arange(sizes.sum())
-        return type(self)(self.arrays[0][places].tobytes(), starts, self.lengths)
+        from pipeline.schema.copying import gathered  # It loads Numba, which is slow.
+
+        return type(self)(gathered(self.data, self.starts, sizes), starts, self.lengths)
 
     def __len__(self) -> int:
         return len(self.starts)

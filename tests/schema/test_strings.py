@@ -3,6 +3,7 @@
 import random
 
 import numpy as np
+import pytest
 from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
 from pipeline.schema.hashing import checks_of, keys_of
@@ -35,7 +36,13 @@ def test_only_lone_surrogates_are_mended():
     assert mended_json(given) == rb"\ud83d\ude00 \\ud83d \\\ufffd \ufffd\ufffd" + " \ufffd".encode()
 
 
-def test_long_rows_are_packed_as_short_ones_are():
+def test_long_rows_are_packed_too_and_a_row_can_be_repeated():
     values = [b"a" * 90, None, b"", b"bc" * 40, b"d"]
     packed = Spans.of(values)[np.array([3, 1, 0, 2, 4, 3])].packed()
     assert list(packed) == [values[row] for row in (3, 1, 0, 2, 4, 3)] and packed.fills_buffer
+
+
+def test_a_row_beyond_its_buffer_is_refused_and_not_read():
+    column = Spans(b"abcd", np.array([2, 0]), np.array([3, 1]))
+    with pytest.raises(ValueError, match="outside its column's buffer"):
+        column.packed()
