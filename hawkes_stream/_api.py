@@ -82,7 +82,7 @@ def forecast(
         until = float(log.last_times()[-1]) if bare else None
         until = until if now is None else watched_until(now, log, reading)
         rejections: list[Rejection] = []
-        made = replay.outputs(engine, log, complete, rejections, until)
+        made = replay.outputs(engine, log, complete, rejections, until, lookahead=True)
         if latest:
             answer = _newest(made, engine)
         elif bare or now is not None:

@@ -32,7 +32,7 @@ def groups_of(log: EventLog, settings: Settings, with_pairs: bool) -> FoundGroup
         raise UserError("groups are found by the accounts' names, so they need --keep-text on")
     stage.publishes, stage.most_shares = False, _NEVER
     engine = Engine(config, untrained(config))
-    for _ in outputs(engine, log, False, rejections, later=later):
+    for _ in outputs(engine, log, False, rejections, later=later, lookahead=True):
         pass
     if stage.is_empty:
         raise UserError(

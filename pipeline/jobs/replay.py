@@ -1,12 +1,14 @@
 """Runs logs through the stages, with progress and an account of every event."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import replace
 
 from pipeline.connectors.files.log import EventLog
 from pipeline.connectors.files.progress import progress_bar
 from pipeline.connectors.files.report import LISTED, Rejection, counted, listing
 from pipeline.forecasting.models.model import Model
+from pipeline.infra.lookahead import ahead
 from pipeline.runtime.in_process import LaterStages, Results
 from pipeline.schema.batches import select
 from pipeline.settings.declared import Settings
@@ -37,14 +39,20 @@ def outputs(
     rejections: list[Rejection],
     now: float | None = None,
     later: LaterStages | None = None,
-) -> Iterator[Results]:
+    lookahead: bool = False,
+) -> Generator[Results]:
     """Yield each batch's results. The first events that are refused are added to `rejections`.
 
     The log was watched until `now`, or else until its last event. Later events are left out.
+    With `lookahead`, the engine is already on the next batch, so leave it alone until the end.
     """
     done, later = 0, later or LaterStages(engine.config)
-    with progress_bar("Replaying", len(log)) as show:
-        for count, output in _steps(engine, log, complete, now):
+    steps = _steps(engine, log, complete, now)
+    with (
+        progress_bar("Replaying", len(log)) as show,
+        closing(ahead(steps) if lookahead else steps) as made,
+    ):
+        for count, output in made:
             for refused in output.rejected[: LISTED - len(rejections)]:
                 rejections.append(log.report.locate(refused.position, refused.cause))
             if rejections and log.report.strict:
@@ -55,7 +63,7 @@ def outputs(
 
 def _steps(
     engine: Engine, log: EventLog, complete: bool, now: float | None
-) -> Iterator[tuple[int, Output]]:
+) -> Generator[tuple[int, Output]]:
     for events in log.batches():
         if now is not None and events.time[-1] > now:
             seen = select(events, slice(events.time.searchsorted(now, "right")))

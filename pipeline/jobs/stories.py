@@ -39,7 +39,7 @@ def stories_of(
         raise UserError("stories are found by the posts' words, so they need --keep-text on")
     stage.lists_lone_posts = True
     engine = engine_with(config, settings, model, learn)
-    made = outputs(engine, log, complete, rejections, later=later)
+    made = outputs(engine, log, complete, rejections, later=later, lookahead=True)
     summary = _Summary()
     for results in made:
         summary.add(results.stories)

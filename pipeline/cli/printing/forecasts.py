@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 
 from pipeline.cli.printing.logs import opened
 from pipeline.cli.printing.top_cascades import print_top
@@ -37,9 +37,9 @@ def run_replay(
     )
     with target as write, opened(paths, options, config) as log:
         rejections: list[Rejection] = []
-        started, batches = time.monotonic(), outputs(engine, log, complete, rejections)
-        summary = path is None and sys.stdout.isatty()
-        records = print_top(batches) if summary else _write_all(batches, write)
+        started, summary = time.monotonic(), path is None and sys.stdout.isatty()
+        with closing(outputs(engine, log, complete, rejections, lookahead=True)) as batches:
+            records = print_top(batches) if summary else _write_all(batches, write)
         seconds = time.monotonic() - started
         print(
             account(engine.counts, rejections, counted(records, "record"), seconds), file=sys.stderr

@@ -7,7 +7,6 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, pairwise
 from typing import NamedTuple
 from zipfile import BadZipFile
@@ -17,6 +16,7 @@ import zstandard
 
 from pipeline.connectors.files.source import Source
 from pipeline.errors import UserError
+from pipeline.infra.lookahead import ahead
 
 BLOCK_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 26
@@ -53,7 +53,7 @@ def read_blocks(file: io.BufferedReader, source: Source) -> Generator[Block]:
     damage: list[str] = []
     chunks = _gathered(_decompressed(file), damage)
     # A pipe can block for ever, and a thread that waited on it would outlast Ctrl-C.
-    text = _line_feeds(_utf8(_ahead(chunks) if file.seekable() else chunks, source))
+    text = _line_feeds(_utf8(ahead(chunks) if file.seekable() else chunks, source))
     line, rest, overlong, in_array = 1, b"", False, None
     for chunk, following in pairwise(chain(filter(None, text), [b""])):
         if in_array is None:
@@ -146,15 +146,6 @@ def _gathered(pieces: Iterable[bytes], damage: list[str]) -> Iterator[bytes]:
         damage.append(str(error))
     if size:
         yield b"".join(held)
-
-
-def _ahead(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """Yield each chunk while another core decompresses the next."""
-    with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(next, chunks, b"")
-        while chunk := coming.result():
-            coming = thread.submit(next, chunks, b"")
-            yield chunk
 
 
 def _utf8(chunks: Iterator[bytes], source: Source) -> Iterator[bytes]:
