@@ -22,6 +22,14 @@ def test_a_table_of_posts_with_no_reposts_gives_its_stories_and_its_lone_posts()
     assert found.label[0] in TEXTS[::2] and found.label[1] == TEXTS[1]
 
 
+@pytest.mark.parametrize("column", ["links", "quoted_url"])
+def test_posts_with_no_text_are_each_a_post_too(column):
+    shared = [f"https://example.org/news/{name}" for name in ("flood", "cats", "flood")]
+    with pytest.warns(UserWarning, match="each row is a post"):
+        found = hs.stories(pd.DataFrame({"id": ["a", "b", "c"], "time": [0, 5, 9], column: shared}))
+    assert [sorted(ids) for ids in found.cascade_ids] == [["a", "c"], ["b"]]
+
+
 @pytest.mark.filterwarnings("ignore:Read 24 events")
 def test_a_story_lists_the_posts_of_one_that_merged_twice_within_seconds():
     rows = [(one.cascade_id, one.time, one.links) for one in merging_twice()]

@@ -17,6 +17,7 @@ Grouping = tuple[Kind, dict[str, str | None]]
 """A kind of layout, and the column for each field that makes it."""
 
 ACCOUNTS = "this is a list of accounts, not of posts, so it holds no cascades"
+_OF_STORIES = ("text", "links", "link_title", "quoted_url", "tags")
 _OF_REDDIT = re.compile(r"t[13]_[0-9a-z]+")
 
 
@@ -125,7 +126,7 @@ def _no_cascades(table: Sample, columns: _Columns) -> Grouping | None:
     own, text, texts = columns.own, columns.text, table.values(columns.text)
     if not text and table.column("author", WORDS["author"]) and table.among(known.OF_ACCOUNTS):
         raise Unclear(ACCOUNTS)
-    if text and table.may_be_lone_posts:
+    if table.may_be_lone_posts and any(table.column(one, WORDS[one]) for one in _OF_STORIES):
         return "by text", {"event_id": own}
     if text and len({one for one in texts if not copied(one)}) > max(2, len(texts) / 2):
         threads = table.among(known.THREADS)

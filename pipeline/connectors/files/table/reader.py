@@ -57,7 +57,8 @@ def read_rows(batches: Iterable[Rows], header: TableHeader, source: Source) -> I
     index = Index(source.index) if source.index and "cascade_id" not in header.columns else None
     source.report.layouts[_LAYOUTS[header.kind]] = None
     if header.kind == "by text":
-        source.note("no column links the rows, so cascades were rebuilt from `RT @name: text`")
+        rebuilt = "cascades were rebuilt from `RT @name: text`" * ("text" in header.words)
+        source.note(f"no column links the rows, so {rebuilt or 'each row is a post'}")
     polls = Polls(header.polling, cells, source) if header.polling else None
     for rows in map(as_links, batches) if header.kind == "marked" else batches:
         events, faults = polls.convert(rows) if polls else convert(rows, cells)
