@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 
 import msgspec
+import pytest
 
 from pipeline.cli.printing.forecasts import run_replay
 from pipeline.connectors.files.log import read_log
@@ -102,3 +103,13 @@ def test_a_plain_replay_loads_neither_pandas_nor_scipys_functions(hawkes, tmp_pa
     imports = hawkes("replay", "log.csv", env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
     assert "pyarrow.compute" in imports
     assert not re.findall(r"pandas\.core|scipy\.special|scipy\.linalg", imports)
+
+
+@pytest.mark.parametrize("command", ["replay", "stories", "groups"])
+def test_no_result_depends_on_the_order_of_a_set(hawkes, command):
+    hawkes("simulate", "--words", "--output", "log.jsonl")
+    rule = ("--alerts", "top 3 an hour once a story") * (command == "replay")
+    one, other = (
+        hawkes(command, "log.jsonl", *rule, env={"PYTHONHASHSEED": seed}).stdout for seed in "12"
+    )
+    assert one and one == other
