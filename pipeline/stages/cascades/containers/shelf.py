@@ -1,4 +1,4 @@
-"""Packed cascades, end to end in a log of pages, with an index by key and a due time a page.
+"""Packed cascades, end to end in a log of pages, with a `shelf_index` and a due time a page.
 
 A record is only ever appended. Taking one out marks it dead and appends a tombstone. The pages with
 the most dead bytes go, once their live records have been appended anew, and so have those of their
@@ -13,7 +13,8 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
-from hawkes_core.internal import Floats, borrowing, compiled, int64
+from hawkes_core.internal import Floats, borrowing, int64
+from pipeline.stages.cascades.containers import shelf_index
 from pipeline.stages.cascades.containers.keyset import Keys
 
 Bytes = NDArray[np.uint8]
@@ -41,8 +42,6 @@ _PAGES = np.dtype(
 """The bytes `carried` are tombstones that were still needed when their own page went."""
 _FREE = -1
 _NO_PAGE = (_FREE, 0, 0, 0, math.inf)
-_PLACE_BITS, _HASH_BITS = 36, 27  # An entry of the index is part of a key, and a place plus one.
-_PLACES = (1 << _PLACE_BITS) - 1
 _WASTE = 0.06
 _PAGES_AT_ONCE = 128
 
@@ -118,7 +117,9 @@ class Shelf:
 
     def find(self, keys: Keys, checks: Keys) -> Keys:
         """Return the place of each key's record, or -1 if it is not here."""
-        return _find(self._arrays(), keys, checks) if self.count else np.full(len(keys), -1)
+        if not self.count:
+            return np.full(len(keys), -1)
+        return shelf_index.find(self._cells, self.labels, keys, checks)
 
     def take(self, places: Keys, tombstones: bool = True) -> tuple[Bytes, Keys]:
         ends = np.cumsum(lengths := self.labels["length"][places], dtype=np.int64)
@@ -243,71 +244,7 @@ class Shelf:
             more[:] = _NO_PAGE
             self._pages = np.append(self._pages, more)
             self._text.resize(len(self._pages) * PAGE, refcheck=False)  # With no second copy.
-        if (wanted := self.count + records) >= 0.8 * len(self._cells):
-            cells = np.zeros(int(1.75 * wanted) + 2, np.int64)
-            _enter_all(cells, self._cells)
-            self._cells = cells
-
-
-@borrowing
-def _part(key: int) -> int:
-    return (key >> (64 - _HASH_BITS)) & ((1 << _HASH_BITS) - 1)
-
-
-@borrowing
-def _home(cells: Keys, part: int) -> int:
-    return (part * len(cells)) >> _HASH_BITS
-
-
-@borrowing
-def _next(cells: Keys, cell: int) -> int:
-    return cell + 1 if cell + 1 < len(cells) else 0
-
-
-@borrowing
-def _enter(cells: Keys, entry: int) -> None:
-    cell = _home(cells, entry >> _PLACE_BITS)
-    while cells[cell] != 0:
-        cell = _next(cells, cell)
-    cells[cell] = entry
-
-
-@borrowing
-def _enter_all(cells: Keys, entries: Keys) -> None:
-    for entry in entries:
-        if entry != 0:
-            _enter(cells, entry)
-
-
-@borrowing
-def _strike(cells: Keys, key: int, place: int) -> None:
-    """Remove an entry, and close the gap so that later probes still find theirs."""
-    gap, size = _home(cells, _part(key)), len(cells)
-    while cells[gap] & _PLACES != place + 1:
-        gap = _next(cells, gap)
-    cell = _next(cells, gap)
-    while cells[cell] != 0:
-        home = _home(cells, cells[cell] >> _PLACE_BITS)
-        if cell - home + size * (cell < home) >= cell - gap + size * (cell < gap):
-            cells[gap], gap = cells[cell], cell
-        cell = _next(cells, cell)
-    cells[gap] = 0
-
-
-@compiled
-def _find(shelf: _Arrays, keys: Keys, checks: Keys) -> Keys:
-    cells, places = shelf.cells, np.empty(len(keys), np.int64)
-    for i in range(len(keys)):
-        part, places[i] = _part(keys[i]), -1
-        cell = _home(cells, part)
-        while cells[cell] != 0:
-            if cells[cell] >> _PLACE_BITS == part:
-                label = shelf.labels[(cells[cell] & _PLACES) - 1]
-                if label["key"] == keys[i] and label["check"] == checks[i]:
-                    places[i] = (cells[cell] & _PLACES) - 1
-                    break
-            cell = _next(cells, cell)
-    return places
+        self._cells = shelf_index.with_room(self._cells, self.count + records)
 
 
 @borrowing
@@ -333,7 +270,7 @@ def _index(shelf: _Arrays, place: int) -> None:
     page, label = shelf.pages[place // PAGE], shelf.labels[place]
     page["live"] += label["length"]
     page["due"] = min(page["due"], _due(shelf.labels, shelf.ages, place))
-    _enter(shelf.cells, _part(label["key"]) << _PLACE_BITS | (place + 1))
+    shelf_index.add(shelf.cells, label["key"], place)
 
 
 @borrowing
@@ -390,7 +327,7 @@ def _take(shelf: _Arrays, places: Keys, data: Bytes, tombstones: bool) -> None:
     for place in places:
         label, page = shelf.labels[place], pages[place // PAGE]
         copy_bytes(data, to, shelf.text, place, int64(label["length"]))
-        _strike(shelf.cells, label["key"], place)
+        shelf_index.remove(shelf.cells, label["key"], place)
         label["tag"], to = DEAD, to + label["length"]
         page["live"] -= label["length"]
         if page["live"] == 0:
