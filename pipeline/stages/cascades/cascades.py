@@ -32,6 +32,7 @@ from pipeline.stages.cascades.storing import compact, packing
 from pipeline.stages.stored import Changes, damaged
 
 _AT_ONCE = 20_000  # Rows that are restored together, or moved to the shelf with one commit.
+_HISTORY_AT_ONCE = 2**18  # Bytes. Until they freeze, their events take room that is never returned.
 _COMPACT = bytes([LIVE])
 
 
@@ -178,7 +179,13 @@ class Cascades:
         items = iter(rows.items())
         while part := list(islice(items, _AT_ONCE)):
             self._restore_small({name: row for name, row in part if row[:1] == _COMPACT})
-            self._restore_large({n: row for n, row in part if row[:1] != _COMPACT}, histories)
+            large, size = {}, 0
+            for name, row in (pair for pair in part if pair[1][:1] != _COMPACT):
+                large[name], size = row, size + len(histories.get(name, b""))
+                if size > _HISTORY_AT_ONCE:
+                    self._restore_large(large, histories)
+                    large, size = {}, 0
+            self._restore_large(large, histories)
         cascades = self.tables.cascades
         # The first layout gave quiet cascades rows too. Each commit moves some to the shelf.
         self._in_rows = np.flatnonzero(cascades["in_store"] == ROW).astype(np.int32)

@@ -158,6 +158,19 @@ def test_a_large_cascade_keeps_few_rows_and_keys():
     assert engine.counts[:2] == (5000, 5000)
 
 
+def test_a_restart_takes_no_room_for_all_the_events_unfrozen(monkeypatch):
+    monkeypatch.setattr(cascades, "_HISTORY_AT_ONCE", 10_000)
+    engine, store = Engine(SHORT, track_changes=True), Store()
+    events = [one for n in range(40) for one in burst(f"c{n}", 0, 600, gap=0.01)]
+    engine.process(as_events(events))
+    store.apply(engine.changes())
+    again = store.restore(SHORT)
+    assert again._head["pool_used"] < len(events) and len(again._tables.seen) < len(events) / 4
+    again.process(as_events(events))
+    assert again.counts[:2] == (len(events), len(events))
+    assert again.end(complete=True).predictions == engine.end(complete=True).predictions
+
+
 def test_an_original_that_says_so_under_its_cascades_id_takes_two_bytes_beside_its_label():
     engine, store = Engine(SHORT, track_changes=True), Store()
     events = [saying(event("a", 9.5, None, "a"), original=True), *burst("a", 8, 6)]
