@@ -3,8 +3,8 @@
 A cascade is *awake* in the tables, where the compiled loop works on it. Most are small and idle, so
 they *sleep* as compact records on one of two shelves, until an event or a timer wakes them.
 
-Redis holds the pages of the quiet cascades' shelf as they are. Every other cascade has a row under
-its id, by which the dashboard finds it.
+Redis holds the pages of the quiet cascades' shelf, the full ones compressed. Every other cascade
+has a row under its id, by which the dashboard finds it.
 """
 
 import math
@@ -41,7 +41,7 @@ class Cascades:
         """About `awake` small cascades may gather before the idle ones are put to sleep. It
         `freezes` the stored events of large ones, unless the caller reads their rows."""
         self.tables, self._rules, self._head = tables, rules, tables.head[0]
-        self.quiet, self._active = Shelf(tables.ages), Shelf(tables.ages)
+        self.quiet, self._active = Shelf(tables.ages, compressed=True), Shelf(tables.ages)
         self._awake = self._sweep_at = awake
         self._in_rows, self._freezes = np.zeros(0, np.int32), freezes
 

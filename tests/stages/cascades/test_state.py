@@ -282,7 +282,7 @@ def test_many_pages_of_sleepers_give_the_records_and_surveys_of_an_engine_with_n
         sizes.append(sum(map(len, store.quiet.values())) / engine.open_cascades)
         if number % 7 == 3:
             engine = store.restore(SHORT)
-    assert max(sizes[:-5]) < 70  # Bytes for each: the log is cleaned as cascades close.
+    assert max(sizes[:-5]) < 45  # Bytes each: the log is compressed, and cleaned as they close.
     assert engine.end(complete=True).predictions == twin.end(complete=True).predictions
     store.apply(engine.changes())
     assert (engine.counts, store.quiet) == (twin.counts, {})

@@ -78,7 +78,10 @@ class Shelf:
     """A store of packed records, which go in and out as bytes and the places where they start."""
 
     def __init__(self, ages: Floats, compressed: bool = False) -> None:
-        """If it is `compressed`, so is the stored form of each full page."""
+        """If it is `compressed`, so is the stored form of each full page.
+
+        That saves more than its bytes, as Redis's allocator pads each block of 16 KB by a quarter.
+        """
         self._compress = (
             zstandard.ZstdCompressor(1, write_checksum=True).compress if compressed else None
         )
@@ -240,7 +243,7 @@ class Shelf:
         """Make room for more records. `slack` allows for pages' ends, where one may not fit."""
         lacking = int(slack * size) // _FILL + 2 - np.count_nonzero(self._pages["serial"] == _FREE)
         if lacking > 0:
-            more = np.empty(max(int(lacking), len(self._pages) // 16), _PAGES)
+            more = np.empty(max(int(lacking), len(self._pages) // 32), _PAGES)
             more[:] = _NO_PAGE
             self._pages = np.append(self._pages, more)
             self._text.resize(len(self._pages) * PAGE, refcheck=False)  # With no second copy.

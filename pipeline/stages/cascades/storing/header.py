@@ -15,7 +15,8 @@ from pipeline.stages.stored import START_AFRESH, Versioned, read_versioned
 STATE_VERSION = 5
 """This covers the header, rows, histories and shelf. Version 1 had no compact records, version 2
 still held the state of alerts (see `handover`), and version 3 had no `tallies`. Version 4 had whole
-words in its histories, two flags fewer in its compact records, and no gaps between a shelf's pages.
+words in its histories, two flags fewer in its compact records, and a shelf whose pages had no gaps
+between them and were not compressed.
 """
 
 
