@@ -9,9 +9,10 @@ stays a row, and a cascade with tallies has no frozen events.
 import numpy as np
 
 from hawkes_core.internal import Floats, Record, borrowing, compiled, int64
+from pipeline.schema.copying import copy_bytes
 from pipeline.stages.cascades.containers.keyset import Keys, add, discard
 from pipeline.stages.cascades.containers.pool import allocate, release
-from pipeline.stages.cascades.containers.shelf import copy_bytes, rank_in
+from pipeline.stages.cascades.containers.shelf import rank_in
 from pipeline.stages.cascades.containers.slots import Slots
 from pipeline.stages.cascades.state import EVENT, Tables
 from pipeline.stages.cascades.storing.numbers import MOST_NUMBER, get_number, put_number

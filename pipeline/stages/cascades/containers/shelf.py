@@ -14,6 +14,7 @@ import zstandard
 from numpy.typing import NDArray
 
 from hawkes_core.internal import Floats, borrowing, int64
+from pipeline.schema.copying import copy_bytes
 from pipeline.stages.cascades.containers import shelf_index
 from pipeline.stages.cascades.containers.keyset import Keys
 
@@ -274,12 +275,6 @@ def _index(shelf: _Arrays, place: int) -> None:
     page["live"] += label["length"]
     page["due"] = min(page["due"], _due(shelf.labels, shelf.ages, place))
     shelf_index.add(shelf.cells, label["key"], place)
-
-
-@borrowing
-def copy_bytes(target: Bytes, to: int, source: Bytes, at: int, length: int) -> None:
-    for k in range(length):  # Unsigned, so that no index is checked for its sign.
-        target[np.uint64(to + k)] = source[np.uint64(at + k)]
 
 
 @borrowing
