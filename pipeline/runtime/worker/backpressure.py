@@ -6,31 +6,12 @@ come for it. Each partition has its own limit, so that a slow one holds up no ot
 
 import asyncio
 from collections import deque
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from aiokafka.consumer import fetcher
-from aiokafka.protocol.fetch import FetchRequest
 
 from pipeline.runtime.worker.batch import Batch
 from pipeline.schema.strings import Spans
-
-
-def widen_fetches(widths: Mapping[str, int]) -> None:
-    """Have this process fetch so many times the usual bytes of each topic's partitions."""
-
-    def request(
-        wait_ms: int, least: int, most: int, isolation: int, topics: Any, **more: Any
-    ) -> FetchRequest:
-        widened = []
-        for topic, places in topics:
-            width = widths.get(topic, 1)
-            widened.append((topic, [(number, at, width * size) for number, at, size in places]))
-            most += (width - 1) * sum(size for *_, size in places)
-        return FetchRequest(wait_ms, least, most, isolation, widened, **more)
-
-    fetcher.FetchRequest = request
 
 
 class Inbox:

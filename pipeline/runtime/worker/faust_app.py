@@ -18,9 +18,8 @@ from faust.types import TP
 
 from pipeline.infra.kafka.security import faust_credentials
 from pipeline.infra.kafka.topics import FETCH_OPTIONS
-from pipeline.runtime.worker.backpressure import Inbox, widen_fetches
+from pipeline.runtime.worker.backpressure import Inbox
 from pipeline.runtime.worker.batch import Batch
-from pipeline.runtime.worker.processor import Stage
 from pipeline.runtime.worker.record_batches import as_batch, fetch_whole_batches
 from pipeline.settings.declared import Settings
 
@@ -39,8 +38,6 @@ _TEND_EVERY = 0.25
 class Owner(Protocol):
     """What the app needs of a stage. None of these may raise: Faust would carry on."""
 
-    stage: Stage
-
     async def recover(self, partitions: set[int]) -> dict[int, int]:
         """Own exactly these partitions, and say at which offset each goes on."""
 
@@ -57,7 +54,6 @@ class Owner(Protocol):
 def build_app(settings: Settings, owners: Mapping[str, Owner]) -> faust.App:
     """Return the app for these owners of topics. Call this on the loop that will run it."""
     fetch_whole_batches()
-    widen_fetches({topic: owner.stage.width for topic, owner in owners.items()})
     app = _App(
         settings.prefix,
         loop=asyncio.get_running_loop(),
@@ -100,7 +96,7 @@ def build_app(settings: Settings, owners: Mapping[str, Owner]) -> faust.App:
         async def receive(batches: Any) -> None:
             async for batch in batches:
                 if (place := TP(topic, batch.partition)) not in inboxes:
-                    inboxes[place] = Inbox(_INBOX_BYTES * owners[topic].stage.width)
+                    inboxes[place] = Inbox(_INBOX_BYTES)
                     app.add_future(process(owners[topic], inboxes[place]))
                 inboxes[place].put(batch)
 

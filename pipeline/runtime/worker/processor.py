@@ -86,5 +86,3 @@ class Stage(NamedTuple):
     """This goes before the partition's number in its Redis keys."""
     has_history: Callable[[bytes], bool] | None = None
     """This says whether a value in the first table has a history of the same name."""
-    width: int = 1
-    """Under a backlog, each of its partitions is read so many times as fast as one of events."""

@@ -26,6 +26,5 @@ ALERTS = Stage(
     AlertsProcessor,
     "Judging the alerts, with {size:,} forecasts waiting.",
     key_prefix="alerts:",
-    width=4,  # It reads what all partitions make, and would otherwise fall behind their forecasts.
 )
 STAGES = (CASCADES, ALERTS)

@@ -1,22 +1,16 @@
 """The batch consumer leans on private code. When this fails, read that code again."""
 
-import asyncio
 import hashlib
 import inspect
 import textwrap
 
 import faust
 import pytest
-from aiokafka import AIOKafkaConsumer, TopicPartition
-from aiokafka.consumer import fetcher
+from aiokafka import AIOKafkaConsumer
 from faust.tables.recovery import Recovery
 from faust.transport.drivers.aiokafka import AIOKafkaConsumerThread as Thread
 from faust.transport.drivers.aiokafka import Consumer
 
-from pipeline.infra.kafka.consumer import open_consumer
-from pipeline.infra.kafka.producer import open_producer, send
-from pipeline.infra.kafka.topics import create_topics
-from pipeline.runtime.worker.backpressure import widen_fetches
 from pipeline.runtime.worker.faust_app import FETCHING
 
 REVIEWED = {
@@ -54,22 +48,3 @@ def test_the_faust_code_that_is_overridden_or_relied_on_is_unchanged(method):
 @pytest.mark.parametrize("option", FETCHING)
 def test_aiokafka_reads_each_fetch_option_from_its_attribute_when_it_starts(option):
     assert f"=self._{option}" in inspect.getsource(AIOKafkaConsumer.start)
-
-
-def test_one_fetch_brings_more_of_a_wide_topic_than_of_another(services, apache_kafka, monkeypatch):
-    places = [TopicPartition(f"{services.prefix}.{name}", 0) for name in ("events", "alerts")]
-    monkeypatch.setattr(fetcher, "FetchRequest", fetcher.FetchRequest)
-    widen_fetches({places[1].topic: 4})
-
-    async def first_fetch(place):
-        async with open_consumer(services, "earliest") as consumer:
-            consumer.assign([place])
-            return len((await consumer.getmany(timeout_ms=60_000))[place])
-
-    async def fetch_both():
-        await create_topics(services)
-        async with open_producer(services) as producer:
-            await send(producer, dict.fromkeys(places, [(None, bytes(600_000))] * 8))
-        return [await first_fetch(place) for place in places]
-
-    assert asyncio.run(fetch_both()) == [1, 6]  # In 1 MiB, and in 4.
