@@ -18,7 +18,7 @@ from urllib.request import urlopen
 import numpy as np
 
 from benchmarks.measuring import HAWKES, Row, seconds, spell
-from benchmarks.workers import megabytes, post_id
+from benchmarks.workers import megabytes, post_id, until_at_rest
 from pipeline.connectors.files.simulated import START
 from pipeline.infra.kafka.partitioners import partitions_of
 from pipeline.infra.kafka.producer import Pair, Place, open_producer, send
@@ -58,14 +58,20 @@ def run() -> Iterator[Row]:
                     raise SystemExit("`hawkes up` stopped")
                 time.sleep(0.2)
 
+        def wait_for_all(events: int) -> None:
+            """The stories and the history are slower, and must not fall behind the retention."""
+            wait_for(events)
+            until_at_rest([_worker(settings), up.pid], calm=0.6)
+
         for step, messages in enumerate(steps(settings), 1):
             if step > _DAYS * steps_a_day():
                 break
+            if sent:
+                wait_for_all(sent)
             asyncio.run(send_step(settings, messages))
-            wait_for(sent)  # The step before, so that the worker is never idle.
             sent += sum(map(len, messages.values()))
             if step % steps_a_day() == 0:
-                wait_for(sent)
+                wait_for_all(sent)
                 cascades = sum(one.open for one in state.standings())
                 what = f"Day {step // steps_a_day()}, after {time.perf_counter() - started:.0f} s"
                 what += f": {sent:,} events, {cascades:,} open cascades"

@@ -10,7 +10,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -22,7 +21,7 @@ from typing import Any, NamedTuple
 from benchmarks.measuring import HAWKES, Row, paired, seconds, summed_up
 from benchmarks.throughput import quietly, quix_python
 from benchmarks.week import send_step, steps
-from benchmarks.workers import cpu_seconds, megabytes, services, watch, worker
+from benchmarks.workers import megabytes, services, until_at_rest, watch, worker
 from pipeline.infra.kafka.producer import Pair
 from pipeline.infra.kafka.topics import EVENTS, create_topics, topic_name
 from pipeline.infra.local_servers.children import child, scratch_folder
@@ -142,14 +141,9 @@ def _turn(
                 stack.enter_context(child(serve, env=own, cwd=tree, stderr=subprocess.DEVNULL))
             )
         forecasting = watch(settings, processes[0], events).seconds
-        began = busy_until = time.perf_counter()
-        while time.perf_counter() < busy_until + 1.5:
-            used = sum(cpu_seconds(process.pid) for process in processes)
-            time.sleep(0.2)
-            if sum(cpu_seconds(process.pid) for process in processes) > used + 0.06:
-                busy_until = time.perf_counter()
+        later = until_at_rest([process.pid for process in processes])
         client = stack.enter_context(connect(settings))
         memory = megabytes(processes[0].pid, "VmHWM") + client.info("memory")["used_memory"] / 2**20
     with connect(settings) as client:
         client.flushall()
-    return _Turn(events / forecasting, events / (forecasting + busy_until - began), memory)
+    return _Turn(events / forecasting, events / (forecasting + later), memory)

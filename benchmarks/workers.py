@@ -122,3 +122,14 @@ def through_worker(log: EventLog, **changed: Any) -> Run:
         messages = send(settings, log)
         with worker(settings) as process:
             return watch(settings, process, messages)
+
+
+def until_at_rest(pids: list[int], calm: float = 1.5) -> float:
+    """Wait until the processes have been idle for `calm` seconds. Say how long they were busy."""
+    began = busy_until = time.perf_counter()
+    while time.perf_counter() < busy_until + calm:
+        used = sum(map(cpu_seconds, pids))
+        time.sleep(0.2)
+        if sum(map(cpu_seconds, pids)) > used + 0.06:
+            busy_until = time.perf_counter()
+    return busy_until - began
