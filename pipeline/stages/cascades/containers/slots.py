@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hawkes_core.internal import Record, borrowing, int64
+from pipeline.schema.copying import copy_bytes
 from pipeline.schema.hashing import checks_of, keys_of
 from pipeline.schema.strings import Bytes, Strings
 from pipeline.stages.cascades.containers.keyset import Keys
@@ -140,8 +141,7 @@ def _name(
 @borrowing
 def _gather(text: Bytes, blocks: Slots, ends: Keys, data: Bytes) -> None:
     for i in range(len(blocks)):
-        for k in range(ends[i + 1] - ends[i]):
-            data[ends[i] + k] = text[_ROW * int64(blocks[i]) + k]
+        copy_bytes(data, ends[i], text, _ROW * int64(blocks[i]), ends[i + 1] - ends[i])
 
 
 @borrowing
