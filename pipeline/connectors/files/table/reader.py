@@ -56,9 +56,10 @@ def read_rows(batches: Iterable[Rows], header: TableHeader, source: Source) -> I
     numbered = restarts = 0
     index = Index(source.index) if source.index and "cascade_id" not in header.columns else None
     source.report.layouts[_LAYOUTS[header.kind]] = None
-    if header.kind == "by text":
-        rebuilt = "cascades were rebuilt from `RT @name: text`" * ("text" in header.words)
-        source.note(f"no column links the rows, so {rebuilt or 'each row is a post'}")
+    if header.kind == "by text" and "text" in header.words:
+        source.note("no column links the rows, so cascades were rebuilt from `RT @name: text`")
+    elif header.kind == "by text":
+        source.note("no column links the rows, so each row is a post")
     polls = Polls(header.polling, cells, source) if header.polling else None
     for rows in map(as_links, batches) if header.kind == "marked" else batches:
         events, faults = polls.convert(rows) if polls else convert(rows, cells)
